@@ -1,0 +1,70 @@
+"""Counter-based random bits, and the variates made from them.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), the same
+as JAX's default. It is spelled out here because JAX lowers it to a loop on the CPU, which
+XLA cannot fuse, and because each chain needs a counter of its own.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.core.host import Array, float_type, is_traced
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Encrypt the counters `(a, b)`, which broadcast, under a key of two uint32 words."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = a + schedule[0], b + schedule[1]
+    for group in range(1, 6):
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << np.uint32(shift)) | (b >> np.uint32(32 - shift))) ^ a
+        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+def derive(key: Array, purpose: int, index: Array = 0) -> Array:
+    """Return an independent key. Purpose 0 is the engine's, for blocks of steps."""
+    if is_traced(key, index):
+        words = threefry(jnp.asarray(key), np.uint32(purpose), jnp.asarray(index, np.uint32))
+        return jnp.stack(words)
+    with np.errstate(over="ignore"):
+        return np.stack(threefry(np.asarray(key), np.uint32(purpose), np.uint32(index)))
+
+
+def words(key: Array, chains: Array, size: int, slot: Array = 0) -> Array:
+    """Return uint32 words of shape `(size, len(chains))`, distinct for each chain and slot."""
+    pairs = (size + 1) // 2
+    counter = jnp.arange(pairs, dtype=np.uint32) + jnp.asarray(slot, np.uint32) * np.uint32(pairs)
+    a, b = threefry(key, chains[None, :], counter[:, None])
+    return jnp.concatenate([a, b[: size - pairs]])
+
+
+def uniform(word: Array) -> Array:
+    """Map words to (0, 1), symmetrically about one half and never onto an end."""
+    return ((word >> np.uint32(9)).astype(np.int32).astype(float_type()) + 0.5) * 2.0**-23
+
+
+def normal(word: Array) -> Array:
+    """Map words to standard normal variates, which stay within ±5.3."""
+    return np.sqrt(2).item() * jax.lax.erf_inv(2 * uniform(word) - 1)
+
+
+def sign(bit: Array) -> Array:
+    """Map bits to ±1."""
+    one = np.ones((), float_type())
+    return jnp.where(bit, one, -one)
+
+
+def flat(word: Array) -> Array:
+    """Map words to uniform variates with mean 0 and variance 1."""
+    return np.sqrt(12).item() * (uniform(word) - 0.5)
+
+
+def three_point(word: Array) -> Array:
+    """Map words to ±√3 with probability 1/6 each and else 0: a normal's first five moments."""
+    u = uniform(word)
+    return np.sqrt(3).item() * ((u > 5 / 6).astype(u.dtype) - (u < 1 / 6).astype(u.dtype))

@@ -1,0 +1,74 @@
+"""Guards against derivatives that would be wrong."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax.extend.core import Jaxpr, Literal
+
+from jaxreflect.core.functions import Function
+from jaxreflect.core.host import Array, is_traced
+from jaxreflect.errors import GradientError
+
+T = TypeVar("T")
+
+
+def refuse_gradient(tree: T, reason: str) -> T:
+    """Return `tree`, but raise a `GradientError` if anything differentiates through it."""
+
+    @jax.custom_jvp
+    def guard(leaf: Array) -> Array:
+        return leaf
+
+    @guard.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        raise GradientError(reason)
+
+    def protect(leaf: Array) -> Array:
+        return guard(leaf) if is_traced(leaf) and leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(protect, tree)
+
+
+# How a value depends on the chosen inputs: not at all, in steps, or with a slope.
+_NOT, _STEPWISE, _SLOPED = 0, 1, 2
+
+
+def _dependence(jaxpr: Jaxpr, inputs: Sequence[int]) -> tuple[list[int], bool]:
+    """Return how each output depends on the inputs, and whether a step is added to anything."""
+    kinds = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    jumps = False
+
+    def read(variables: Sequence[Any]) -> list[int]:
+        return [_NOT if isinstance(v, Literal) else kinds.get(v, _NOT) for v in variables]
+
+    for eqn in jaxpr.eqns:
+        given, name = read(eqn.invars), eqn.primitive.name
+        kind = max(given, default=_NOT)
+        if name == "jit":
+            inner = eqn.params["jaxpr"].jaxpr
+            results, found = _dependence(inner, [_NOT] * len(inner.constvars) + given)
+            jumps |= found
+        else:
+            stepped = name in ("floor", "ceil", "round", "sign")
+            floats = [getattr(var.aval.dtype, "kind", "") == "f" for var in eqn.outvars]
+            results = [kind if f and not stepped else min(kind, _STEPWISE) for f in floats]
+            if name in ("add", "sub") and all(floats):
+                jumps |= sorted(given) == [_STEPWISE, _SLOPED]
+        kinds.update(zip(eqn.outvars, results, strict=True))
+    return read(jaxpr.outvars), jumps
+
+
+def has_jump(function: Any, constants: Sequence[bool] | None = None) -> bool:
+    """Tell whether a function is seen to jump as its point moves, or as some constants do.
+
+    This finds indicators, `sign`, `floor` and `where` between constants. It cannot tell whether
+    `where` joins two sloping branches continuously, and takes it that it does.
+    """
+    if not isinstance(function, Function):
+        return False
+    jaxpr = function.graph.jaxpr
+    moving = [False] * len(jaxpr.constvars) if constants is None else list(constants)
+    moving += [False] * (len(jaxpr.invars) - 1) + [constants is None]
+    outputs, jumps = _dependence(jaxpr, [_SLOPED if flag else _NOT for flag in moving])
+    return jumps or _STEPWISE in outputs

@@ -1,0 +1,122 @@
+"""Where concrete values meet traced ones.
+
+Entry points are written once and run in two modes. With concrete values they validate, warn
+and loop in Python. Under `jit` or `vmap` the same code is traced, and these helpers say so.
+"""
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import concrete_or_error, get_opaque_trace_state
+
+from jaxreflect.errors import SamplingWarning
+
+T = TypeVar("T")
+Array: TypeAlias = Any
+"""A JAX array, a tracer or a NumPy array: most code here takes all three."""
+Tree: TypeAlias = Any
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def float_type() -> np.dtype[Any]:
+    """Return float32, or float64 when the user has enabled it."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def rounding() -> float:
+    """Return the machine epsilon of the working precision."""
+    return float(np.finfo(float_type()).eps)
+
+
+def is_traced(*trees: Tree) -> bool:
+    """Tell whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
+_probe = jax.jit(lambda: 0)
+
+
+def is_eager(*trees: Tree) -> bool:
+    """Tell whether computing with these values gives numbers now."""
+    return not is_traced(trees) and (get_opaque_trace_state() == _EAGER or not is_traced(_probe()))
+
+
+def known(tree: T) -> T | None:
+    """Return the tree with concrete leaves, or `None` if some leaf has no value yet.
+
+    Values are known under an eager `grad`, and unknown under `jit` and `vmap`.
+    """
+    if not is_traced(tree):
+        return tree
+    try:
+        return jax.tree.map(lambda x: concrete_or_error(None, x) if is_traced(x) else x, tree)
+    except jax.errors.ConcretizationTypeError:
+        return None
+
+
+def detach(tree: T) -> T:
+    """Cut the tree off from derivatives, making each leaf concrete if its value is known."""
+
+    def cut(leaf: Array) -> Array:
+        value = known(leaf)
+        return jax.lax.stop_gradient(leaf) if value is None else value
+
+    return jax.tree.map(cut, tree)
+
+
+def namespace(*trees: Tree) -> Any:
+    """Return NumPy for concrete values, which compiles nothing, and `jax.numpy` for tracers."""
+    return jnp if is_traced(trees) else np
+
+
+def to_device(tree: T) -> T:
+    """Turn NumPy leaves into JAX arrays of the working precision."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
+def compute(function: Callable[..., T], *args: Tree) -> T:
+    """Call a jitted function. Concrete arguments give NumPy results, even inside a `jit`."""
+    if is_traced(args):
+        return function(*args)
+    with jax.core.eval_context():
+        return jax.tree.map(np.asarray, function(*args))
+
+
+def evaluate(function: Callable[..., T], *args: Tree) -> T | None:
+    """Call a jitted function for a check on the host, or return `None` if that cannot be."""
+    values = known(args)
+    return None if values is None else compute(function, *values)
+
+
+def repeat_while(proceed: Callable[[T], Any], body: Callable[[T], T], carry: T, *uses: Tree) -> T:
+    """Loop in Python when `carry` and all that the body `uses` are concrete, else in XLA."""
+    if not is_eager(carry, uses):
+        return jax.lax.while_loop(proceed, body, carry)
+    while proceed(carry):
+        carry = body(carry)
+    return carry
+
+
+def warn(message: str) -> None:
+    """Issue a `SamplingWarning` that points at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)
+
+
+def show(values: Any) -> str:
+    """Format a number or a short array for a message."""
+    array = np.asarray(values, dtype=float) + 0.0
+    return np.array2string(
+        array, separator=", ", threshold=12, formatter={"float_kind": "{:.6g}".format}
+    )

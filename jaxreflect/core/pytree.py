@@ -1,0 +1,55 @@
+"""Frozen dataclasses that JAX can flatten."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as part of the pytree's structure, not as a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def assign(instance: object, **fields: Any) -> None:
+    """Set fields of a frozen instance, from its own constructor."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass and register it with JAX.
+
+    Unlike `register_dataclass`, unflattening skips the constructor. Constructors can then
+    validate, while a gradient or an optimiser's state may still hold a negative radius.
+    """
+    cls = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, n) for n in leaves], tuple(getattr(node, n) for n in fixed)
+
+    def flatten_with_keys(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children, meta = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), meta
+
+    def unflatten(meta: tuple[Any, ...], children: Iterable[Any]) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(fixed + leaves, (*meta, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def replace(node: T, **fields: Any) -> T:
+    """Copy a `pytree` dataclass with some fields changed, without validating again."""
+    copy = object.__new__(type(node))
+    vars(copy).update(vars(node), **fields)
+    return copy

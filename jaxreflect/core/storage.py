@@ -1,0 +1,147 @@
+"""The file format of checkpoints and saved results: a NumPy `.npz` archive with a JSON header.
+
+Nothing is pickled. A file is written beside its destination and then renamed, so a reader sees
+the old contents or the new, and never a part.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxreflect.core.host import Array, Tree
+from jaxreflect.errors import StorageError
+
+VERSION = 1
+_HEADER = "jaxreflect"
+
+Problem: TypeAlias = dict[str, Any]
+"""What identifies a call, as JSON: its settings, and its functions' values at stored points.
+
+Values are compared up to rounding, so a file outlives changes to JAX and to the user's code.
+"""
+
+
+def flatten(tree: Tree, prefix: str) -> dict[str, Array]:
+    """Name each leaf by its path."""
+    leaves = jax.tree.flatten_with_path(tree)[0]
+    return {prefix + jax.tree_util.keystr(p, simple=True, separator="/"): x for p, x in leaves}
+
+
+def unflatten(arrays: dict[str, Array], template: Tree, prefix: str) -> Tree:
+    """Undo `flatten`."""
+    try:
+        leaves = [arrays[name] for name in flatten(template, prefix)]
+    except KeyError as missing:
+        raise StorageError(f"the file lacks {missing}, so it is from another kind of run") from None
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Replace `path` atomically. If that fails, it is left as it was."""
+    text = json.dumps({"version": VERSION, "kind": kind, **header})
+    contents: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as file:
+            np.savez(file, **contents)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise StorageError(
+            f"cannot write {str(path)!r}: {error.strerror or error}. Whatever it held is intact; "
+            "free some space, or choose a folder that exists and is writable"
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink(missing_ok=True)
+    for stale in path.parent.iterdir():  # drafts of writers that were killed
+        if stale.name.startswith(f".{path.name}.") and stale.suffixes[-1] == ".part":
+            stale.unlink(missing_ok=True)
+
+
+def read(path: Path, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return a file's header and arrays, after checking every checksum."""
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            header = json.loads(archive[_HEADER].tobytes())
+            newer = header["version"] > VERSION
+            arrays = {} if newer else {n: archive[n] for n in archive.files if n != _HEADER}
+            if not newer and archive.zip.testzip() is not None:  # type: ignore[union-attr]
+                raise zipfile.BadZipFile
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise StorageError(f"cannot read {str(path)!r}: {error.strerror}") from error
+    except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, SyntaxError,
+            zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
+        raise StorageError(
+            f"{str(path)!r} is truncated, damaged or not a jaxreflect file. It was left as it is; "
+            "restore it from a copy, or choose another path"
+        ) from error
+    if newer:
+        raise StorageError(
+            f"{str(path)!r} has format version {header['version']}, and this jaxreflect reads up "
+            f"to {VERSION}; upgrade jaxreflect"
+        )
+    if header["kind"] not in kinds:
+        remedy = "pass it as checkpoint=" if header["kind"] == "checkpoint" else "use rf.load"
+        raise StorageError(
+            f"{str(path)!r} holds {header['kind']}, not {' or '.join(kinds)}; to open it, {remedy}"
+        )
+    return header, arrays
+
+
+def _same(a: Any, b: Any) -> bool:
+    if not (isinstance(a, list) and isinstance(b, list) and a and isinstance(a[0], float)):
+        return bool(json.dumps(a) == json.dumps(b))
+    if len(a) != len(b):
+        return False
+    scale = np.abs(np.nan_to_num(a, posinf=0, neginf=0)).mean()
+    return bool(np.allclose(a, b, rtol=1e-5, atol=1e-6 * scale, equal_nan=True))
+
+
+def digest(values: Array) -> str:
+    """Return a short name for the exact contents of an array."""
+    return hashlib.sha256(np.asarray(values, np.float64).tobytes()).hexdigest()[:16]
+
+
+def describe(points: Array, values: dict[str, Tree], **settings: Any) -> Problem:
+    """Return a problem from its functions' values at some points, and its settings."""
+
+    def floats(tree: Tree) -> list[float]:
+        return [float(x) for leaf in jax.tree.leaves(tree) for x in np.ravel(leaf)]
+
+    described = {name: floats(tree) for name, tree in values.items()}
+    return {
+        "points": np.asarray(points, float).tolist(),
+        "dim": points.shape[1],
+        **described,
+        **settings,
+    }
+
+
+def check_same(identify: Callable[[Array], Problem], saved: Problem, what: str) -> None:
+    """Refuse to go on from the work of another problem."""
+    problem = identify(np.array(saved["points"]))
+    changed = [name for name in problem if not _same(problem[name], saved.get(name))]
+    if changed:
+        raise StorageError(
+            f"{what} is from a different problem: {', '.join(changed)} changed. It was left as it "
+            "is; repeat the original call, or start afresh"
+        )
+
+
+def restore(tree: Tree) -> Tree:
+    """Return loaded arrays as JAX arrays, or as they are if that would lose precision."""
+    return jax.tree.map(
+        lambda x: jax.device_put(x) if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else x,
+        tree,
+    )

@@ -1,0 +1,48 @@
+"""Error and warning types."""
+
+from typing import Any
+
+
+class DomainError(ValueError):
+    """A domain is malformed, or a point is not where it must be."""
+
+
+class EmptyDomainError(DomainError):
+    """The domain has no interior point."""
+
+
+class UnboundedDomainError(DomainError):
+    """The target has infinite mass, because the domain is open in some direction.
+
+    Attributes:
+        direction: A direction in which the domain goes on for ever.
+    """
+
+    def __init__(self, message: str, direction: Any = None) -> None:
+        super().__init__(message)
+        self.direction = direction
+
+
+class GradientError(TypeError):
+    """The derivative that was asked for would be wrong."""
+
+
+class StorageError(OSError):
+    """A checkpoint or a saved result cannot be read, written or used."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run.
+
+    Attributes:
+        result: The work done so far, in the form that the call would have returned, or
+            `None` if there was none yet.
+    """
+
+    def __init__(self, result: Any = None) -> None:
+        super().__init__("the work so far is in this exception's .result")
+        self.result = result
+
+
+class SamplingWarning(UserWarning):
+    """A result was computed, but there is reason to doubt it."""

@@ -1,0 +1,91 @@
+"""A Monte Carlo value with its standard error."""
+
+from statistics import NormalDist
+
+import jax
+import numpy as np
+
+from jaxreflect.core.host import Array, Tree, is_traced, namespace, show, to_device
+from jaxreflect.core.pytree import pytree
+
+
+@pytree
+class Estimate:
+    """A value with its errors. All fields share one pytree structure.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error, which leaves out any bias from the step or the horizon.
+        bias: The estimated size of that bias if `tolerance=` was given, and else `None`.
+        replicates: Independent estimates along a leading axis, whose mean is `value` and whose
+            spread gives `stderr`. `None` if `tolerance=` was given.
+    """
+
+    value: Tree
+    stderr: Tree
+    bias: Tree = None
+    replicates: Tree = None
+
+    def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """Return the ends of a normal confidence interval, which leaves out the bias."""
+        if not 0 < level < 1:
+            raise ValueError(f"level is {level!r}; pass a probability, such as 0.95")
+        z = NormalDist().inv_cdf(0.5 + level / 2)
+        return (
+            jax.tree.map(lambda v, s: v - z * s, self.value, self.stderr),
+            jax.tree.map(lambda v, s: v + z * s, self.value, self.stderr),
+        )
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Estimate(<traced>)"
+
+        def text(tree: Tree) -> str:
+            return str(jax.tree.map(show, tree)).replace("'[", "[").replace("]'", "]")
+
+        bias = "" if self.bias is None else f", bias {text(self.bias)}"
+        return f"Estimate({text(self.value)} ± {text(self.stderr)}{bias})"
+
+
+def summarise(replicates: Tree) -> Estimate:
+    """Return the mean of independent replicates along their leading axis, with its error."""
+
+    def stderr(x: Array) -> Array:
+        xp = namespace(x)
+        if len(x) == 1:
+            return xp.full(x.shape[1:], xp.nan)
+        x = x if xp is np else jax.lax.stop_gradient(x)
+        with np.errstate(invalid="ignore"):
+            return x.std(axis=0, ddof=1) / len(x) ** 0.5
+
+    value = jax.tree.map(lambda x: x.mean(axis=0), replicates)
+    return to_device(Estimate(value, jax.tree.map(stderr, replicates), None, replicates))
+
+
+def ratio(numerators: Tree, denominator: Array) -> Tree:
+    """Return replicates of a ratio of means, linearised about it. NaN if the divisor is zero."""
+    xp = namespace(numerators, denominator)
+
+    def divide(top: Array) -> Array:
+        bottom = denominator.reshape(denominator.shape + (1,) * (top.ndim - denominator.ndim))
+        mean = bottom.mean(axis=0)
+        safe = xp.where(mean == 0, 1, mean)
+        value = top.mean(axis=0) / safe
+        return xp.where(mean == 0, xp.nan, value + (top - value * bottom) / safe)
+
+    return jax.tree.map(divide, numerators)
+
+
+def equalise(means: Tree, counts: Array) -> Tree:
+    """Turn the means of groups of unequal size into replicates of equal weight."""
+
+    def adjust(x: Array) -> Array:
+        shares = (counts / counts.sum()).reshape((-1,) + (1,) * (x.ndim - 1))
+        with np.errstate(invalid="ignore"):
+            mean = (shares * x).sum(axis=0)
+            return mean + len(x) * shares * (x - mean)
+
+    return means if (counts == counts[0]).all() else jax.tree.map(adjust, means)
