@@ -1,0 +1,1 @@
+"""Geometry: distances, projections, normals, interior points and polytope presolve."""

@@ -1,0 +1,118 @@
+"""Balls of the Euclidean norm and of the L1 norm."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxreflect.core import checks
+from jaxreflect.core.host import Array, rounding
+from jaxreflect.core.numerics import polar, select
+from jaxreflect.core.pytree import assign, pytree
+from jaxreflect.domains.base import Contact, Domain, Wall, along, as_vector
+from jaxreflect.errors import DomainError
+
+
+@pytree
+class _Centred(Domain):
+    center: Any
+    radius: Any
+
+    def __post_init__(self) -> None:
+        radius = checks.numbers(self.radius, "radius", DomainError)
+        assign(self, center=as_vector(self.center, "center"), radius=radius)
+        self._check()
+
+    @property
+    def dim(self) -> int:
+        return int(self.center.shape[-1])
+
+    def _check(self) -> None:
+        checks.finite(self.center, "center", DomainError)
+        checks.shaped(self.radius, "radius", (), DomainError)
+        checks.positive(self.radius, "radius", DomainError)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return self.center - self.radius, self.center + self.radius
+
+
+def in_unit_ball(u: Array) -> Array:
+    """Turn `dim + 1` uniform numbers into a uniform point of the unit ball."""
+    return polar(jax.lax.erf_inv(2 * u[:-1] - 1))[1] * u[-1] ** (1 / (u.size - 1))
+
+
+def bounce(excess: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Fold an overshoot of `excess` between two parallel walls.
+
+    Returns:
+        Whether the last mirror is the opposite wall, the distance left from that last wall,
+        and the sum of the depths of all contacts.
+    """
+    extra = jnp.floor(excess * (1 / width))
+    opposite = extra != 2 * jnp.floor(0.5 * extra)
+    return opposite, excess - extra * width, (extra + 1) * (excess - 0.5 * extra * width)
+
+
+@pytree
+class Ball(_Centred):
+    """The points within `radius` of `center`."""
+
+    _smooth = True
+
+    def _nearest(self, x: Array) -> Contact:
+        length, outward = polar(x - self.center)
+        return Contact(self.center + self.radius * outward, -outward, length - self.radius)
+
+    def _inside(self, x: Array) -> Array:
+        return jnp.sum((x - self.center) ** 2) <= self.radius**2
+
+    def _fold(self, x: Array, once: bool = False) -> tuple[Array, Contact]:
+        offset = x - self.center
+        # Points deep inside are not moved, so they may be given any length that is safe.
+        square = jnp.sum(offset * offset)
+        length = jnp.sqrt(jnp.where(square < 0.25 * self.radius**2, 0.25 * self.radius**2, square))
+        excess = jnp.where(length < self.radius, 0, length - self.radius)
+        if once:
+            signed, depth = (
+                jnp.where(excess < 2 * self.radius, self.radius - excess, jnp.nan),
+                excess,
+            )
+        else:
+            opposite, rest, depth = bounce(excess, 2 * self.radius)
+            signed = jnp.where(opposite, rest - self.radius, self.radius - rest)
+        # Stay a few roundings short of the wall, so that a test of the norm agrees.
+        margin = rounding() * (4 + 2 * jnp.sum(jnp.abs(self.center)) / self.radius)
+        short = jax.lax.stop_gradient(1 - jnp.minimum(margin, 0.25))
+        factor = (jnp.where(length < short * self.radius, length, short * signed) - length) / length
+        normal = -offset / length
+        return x + factor * offset, Contact(self.center - self.radius * normal, normal, depth)
+
+    def _propose(self, u: Array, spread: Array) -> Array:
+        return self.center + self.radius * in_unit_ball(u)
+
+
+@pytree
+class L1Ball(_Centred):
+    """The points with `sum(abs(x - center)) <= radius`."""
+
+    _flat = True
+
+    def _wall(self, x: Array) -> Wall:
+        signs, unit = jnp.where(x < self.center, -1.0, 1.0), self.dim**-0.5
+        return lambda z: along(
+            z, -unit * signs, unit * (jnp.sum(signs * (z - self.center)) - self.radius)
+        )
+
+    def _nearest(self, x: Array) -> Contact:
+        # Outside, the closest point shrinks every coordinate by the same amount, or to zero.
+        face, sizes = self._gauge(x), jnp.abs(x - self.center)
+        totals = jnp.cumsum(jnp.sort(sizes)[::-1])
+        shrink = jnp.max((totals - self.radius) / jnp.arange(1, self.dim + 1))
+        signs = jnp.sign(face.normal)
+        distance, normal = polar(signs * jnp.minimum(sizes, shrink))
+        point = self.center - signs * jnp.maximum(sizes - shrink, 0)
+        return select(shrink > 0, Contact(point, normal, distance), face)
+
+    def _propose(self, u: Array, spread: Array) -> Array:
+        laplace = jnp.sign(u - 0.5) * jnp.log(2 * jnp.minimum(u, 1 - u))
+        return self.center + self.radius * laplace[:-1] / jnp.sum(jnp.abs(laplace))

@@ -1,0 +1,83 @@
+"""Systems of linear constraints, before and after their equalities are solved."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxreflect.core.host import Array, known, namespace
+from jaxreflect.core.numerics import FAR, dot
+from jaxreflect.core.pytree import pytree, static
+
+MAX_VARIABLES = 2000
+MAX_ROWS = 20000
+
+
+@pytree
+class Hull:
+    """The plane `normals @ x = levels`, where the rows of `normals` are orthonormal."""
+
+    normals: Array
+    levels: Array
+
+    def residual(self, x: Array) -> Array:
+        return dot(self.normals, x) - self.levels
+
+    def flatten(self, x: Array) -> Array:
+        """Return the closest point of the plane."""
+        return x - dot(self.residual(x), self.normals)
+
+    def tangent(self, v: Array) -> Array:
+        """Return the part of a vector that lies in the plane."""
+        return v - dot(dot(self.normals, v), self.normals)
+
+
+@pytree
+class LinearSystem:
+    """The constraints `rows @ x <= limits`, or `=` for the rows that `equal` marks.
+
+    `labels` name the rows as the user knows them.
+    """
+
+    rows: Array
+    limits: Array
+    equal: tuple[bool, ...] = static()
+    labels: tuple[str, ...] = static()
+
+    @staticmethod
+    def of(rows: Array, limits: Array, name: str, equal: bool = False) -> LinearSystem:
+        """Return the system of one matrix, without the rows known to have no limit."""
+        labels = tuple(f"{name}[{i}]" for i in range(len(rows)))
+        capped = namespace(limits).minimum(limits, FAR)
+        system = LinearSystem(rows, capped, (equal,) * len(rows), labels)
+        values = known(limits)
+        return system if values is None else system.take(np.flatnonzero(np.asarray(values) < FAR))
+
+    @staticmethod
+    def of_bounds(lower: Array, upper: Array) -> LinearSystem:
+        eye = np.eye(len(lower))
+        return LinearSystem.of(-eye, -lower, "lower").stack(LinearSystem.of(eye, upper, "upper"))
+
+    def take(self, index: Array, equal: bool | None = None) -> LinearSystem:
+        """Return some of the rows, with their kind changed if `equal` is given."""
+        index = np.asarray(index, int)
+        kinds = tuple(self.equal[i] if equal is None else equal for i in index)
+        labels = tuple(self.labels[i] for i in index)
+        return LinearSystem(self.rows[index], self.limits[index], kinds, labels)
+
+    def stack(self, other: LinearSystem) -> LinearSystem:
+        rows = namespace(self.rows, other.rows).concatenate([self.rows, other.rows])
+        limits = namespace(self.limits, other.limits).concatenate([self.limits, other.limits])
+        return LinearSystem(rows, limits, self.equal + other.equal, self.labels + other.labels)
+
+    def embed(self, start: int, dim: int, prefix: str) -> LinearSystem:
+        """Return the same constraints on coordinates `start` onward of a longer point."""
+        padding = ((0, 0), (start, dim - start - self.rows.shape[1]))
+        rows = namespace(self.rows).pad(self.rows, padding)
+        return LinearSystem(rows, self.limits, self.equal, tuple(prefix + s for s in self.labels))
+
+    def move(self, shift: Array, rotation: Array, factor: Array) -> LinearSystem:
+        """Return the constraints on `shift + factor * rotation @ x`, skipping any `None`."""
+        rows = self.rows if rotation is None else self.rows @ rotation.T
+        limits = self.limits if factor is None else self.limits * factor
+        limits = limits if shift is None else limits + rows @ shift
+        return LinearSystem(rows, limits, self.equal, self.labels)

@@ -1,0 +1,135 @@
+"""Cartesian products."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.core.host import Array
+from jaxreflect.core.numerics import first_largest, polar, select
+from jaxreflect.core.pytree import assign, pytree
+from jaxreflect.domains.base import Contact, Domain, Wall
+from jaxreflect.domains.box import Box
+from jaxreflect.domains.charts import Blocks, Chart, Identity
+from jaxreflect.domains.facets import Facets
+from jaxreflect.domains.linear import LinearSystem
+
+
+def _combine(contacts: Sequence[Contact], choice: Array, rest: Sequence[Array]) -> Contact:
+    """Return the chosen factor's contact, with the other factors' coordinates from `rest`."""
+    pairs = list(enumerate(contacts))
+    return Contact(
+        jnp.concatenate([jnp.where(choice[i], c.point, rest[i]) for i, c in pairs]),
+        jnp.concatenate([jnp.where(choice[i], c.normal, 0) for i, c in pairs]),
+        sum(jnp.where(choice[i], c.depth, 0) for i, c in pairs),
+    )
+
+
+@pytree
+class Product(Domain):
+    """The Cartesian product: the first coordinates lie in the first factor, and so on."""
+
+    factors: tuple[Domain, ...]
+
+    def __init__(self, *factors: Domain) -> None:
+        if not factors or not all(isinstance(factor, Domain) for factor in factors):
+            raise TypeError(f"factors are {factors!r:.80}; pass domains, as in rf.Product(a, b)")
+        assign(self, factors=factors)
+
+    @property
+    def dim(self) -> int:
+        return sum(factor.dim for factor in self.factors)
+
+    @property
+    def _parts(self) -> tuple[Domain, ...]:
+        return self.factors
+
+    @property
+    def _flat(self) -> bool:  # type: ignore[override]
+        return all(factor._flat for factor in self.factors)
+
+    def _pieces(self, x: Array) -> list[tuple[Domain, Array]]:
+        ends = itertools.accumulate(factor.dim for factor in self.factors)
+        return [(f, x[end - f.dim : end]) for f, end in zip(self.factors, ends, strict=True)]
+
+    def _choice(self, x: Array) -> Array:
+        return first_largest(jnp.stack([f._gauge(y).depth for f, y in self._pieces(x)]))
+
+    def _inside(self, x: Array) -> Array:
+        return functools.reduce(jnp.logical_and, [f._inside(y) for f, y in self._pieces(x)])
+
+    def _wall(self, x: Array) -> Wall:
+        choice, walls = self._choice(x), [f._wall(y) for f, y in self._pieces(x)]
+
+        def wall(z: Array) -> Contact:
+            pieces = [y for _, y in self._pieces(z)]
+            return _combine([w(y) for w, y in zip(walls, pieces, strict=True)], choice, pieces)
+
+        return wall
+
+    def _contact(self, x: Array, outside: bool = True) -> Contact:
+        contacts = [f._contact(y, outside) for f, y in self._pieces(x)]
+        mirrored = [
+            jnp.where(f._inside(y) | (not outside), y, y + 2 * c.depth * c.normal)
+            for (f, y), c in zip(self._pieces(x), contacts, strict=True)
+        ]
+        return _combine(contacts, self._choice(x), mirrored)
+
+    def _nearest(self, x: Array) -> Contact:
+        pieces = [y for _, y in self._pieces(x)]
+        near = [f._nearest(y) for f, y in self._pieces(x)]
+        within = _combine(near, first_largest(jnp.stack([c.depth for c in near])), pieces)
+        point = [jnp.where(c.depth > 0, c.point, y) for c, y in zip(near, pieces, strict=True)]
+        distance, normal = polar(
+            jnp.concatenate([jnp.maximum(c.depth, 0) * c.normal for c in near])
+        )
+        return select(distance > 0, Contact(jnp.concatenate(point), normal, distance), within)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        lowers, uppers = zip(*(factor._bounds() for factor in self.factors), strict=True)
+        return jnp.concatenate(lowers), jnp.concatenate(uppers)
+
+    def _propose(self, u: Array, spread: Array) -> Array:
+        extra = (u[-1] + 0.618034 * jnp.arange(len(self.factors))) % 1
+        pieces = enumerate(self._pieces(u[:-1]))
+        return jnp.concatenate(
+            [f._propose(jnp.append(v, extra[i]), spread) for i, (f, v) in pieces]
+        )
+
+    def _padded(self, rests: Sequence[Domain | None]) -> Domain | None:
+        """Return the product of one remainder for each factor, where `None` is no constraint."""
+        if all(rest is None for rest in rests):
+            return None
+        pairs = zip(rests, self.factors, strict=True)
+        return Product(*(rest or Box(np.full(f.dim, -np.inf), np.inf) for rest, f in pairs))
+
+    def _split(self) -> tuple[LinearSystem | None, Domain | None]:
+        systems, rests = zip(*(factor._split() for factor in self.factors), strict=True)
+        starts = itertools.accumulate((factor.dim for factor in self.factors), initial=0)
+        placed = [
+            system.embed(start, self.dim, f"factors[{i}].")
+            for i, (system, start) in enumerate(zip(systems, starts, strict=False))
+            if system is not None
+        ]
+        return functools.reduce(LinearSystem.stack, placed) if placed else None, self._padded(rests)
+
+    def _bijection(self) -> tuple[Chart, Domain | None] | None:
+        found = [factor._bijection() for factor in self.factors]
+        if all(item is None for item in found):
+            return None
+        pairs = [item or (_plain_chart(f), f) for item, f in zip(found, self.factors, strict=True)]
+        return Blocks(tuple(chart for chart, _ in pairs)), self._padded([rest for _, rest in pairs])
+
+    def __repr__(self) -> str:
+        return f"Product({', '.join(map(repr, self.factors))})"
+
+
+def _plain_chart(factor: Domain) -> Chart:
+    """Return coordinates that keep a factor's equalities, and remove none of its walls."""
+    prepared = factor._prepare()
+    facets = Facets.within(prepared)
+    return (
+        Identity(factor.dim) if facets is None or prepared._hull is None else facets.coordinates()
+    )

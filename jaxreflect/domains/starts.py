@@ -1,0 +1,147 @@
+"""Starting points: finding them, and checking the user's."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.core import bits, checks
+from jaxreflect.core.host import Array, compute, detach, evaluate, known, namespace, rounding, show
+from jaxreflect.core.numerics import FAR, norm
+from jaxreflect.domains.base import Domain, as_points, onto_hull
+from jaxreflect.domains.crossing import descend
+from jaxreflect.domains.facets import Facets
+from jaxreflect.errors import DomainError, EmptyDomainError, UnboundedDomainError
+
+_BATCH = 512
+_MOST_BATCHES = 8
+_FIXED_KEY = np.zeros(2, np.uint32)
+
+
+@jax.jit
+def _search(key: Array, domain: Domain) -> tuple[Array, Array]:
+    """Return candidate points and their depths, which are negative for those inside."""
+    index = jnp.arange(_BATCH, dtype=np.uint32)
+    u = bits.uniform(bits.words(key, index, domain.dim + 3)).T
+    # Where the set is not enclosed, look near unit scale first, and at other scales after.
+    spread = jnp.where(index < _BATCH // 2, 1, 10 ** (8 * u[:, 0] - 3))
+
+    def attempt(u: Array, spread: Array) -> tuple[Array, Array]:
+        return descend(domain, domain._propose(u[2:], spread), u[1])
+
+    return jax.vmap(attempt)(u, spread)
+
+
+def _successes(key: Array, domain: Domain) -> tuple[Array, Array]:
+    """Return half a batch of interior points with their depths, repeating some if need be."""
+    points, depths = compute(_search, key, detach(domain))
+    xp = namespace(points)
+    found = depths < 0
+    if xp is np and not found.any():
+        raise EmptyDomainError(
+            f"no point was found inside domain, {domain!r:.200}; check that its parts overlap and "
+            "that fn is negative inside. For a small or distant SDF or LevelSet, pass bounds="
+        )
+    usual = found[: _BATCH // 2].sum()
+    usable = xp.where(usual >= 16, usual, xp.maximum(found.sum(), 1))
+    index = xp.argsort(~found, stable=True)[xp.arange(_BATCH // 2) % usable]
+    return xp.where(found.any(), points[index], xp.nan), depths[index]
+
+
+def dispersed(key: Array, domain: Domain, count: int) -> Array:
+    """Return `count` interior points. Beyond 2,048 they repeat."""
+    batches = range(min(-(-2 * count // _BATCH), _MOST_BATCHES))
+    found = [_successes(bits.derive(key, 1, i), domain)[0] for i in batches]
+    points = namespace(found).concatenate(found)
+    return points[np.arange(count) % len(points)]
+
+
+class Survey(NamedTuple):
+    """A rough picture of a domain, which does not depend on any key.
+
+    Attributes:
+        points: Dispersed interior points.
+        center: One of them that is far from the walls.
+        length: The room that a typical point has: about the radius, for a disc.
+    """
+
+    points: Array
+    center: Array
+    length: Array
+
+
+def survey(domain: Domain) -> Survey:
+    """Look over a prepared domain."""
+    points, depths = _successes(_FIXED_KEY, domain)
+    xp = namespace(points)
+    return Survey(points, points[xp.argmin(depths)], -3.5 * xp.median(depths))
+
+
+@jax.jit
+def _worst_outsider(domain: Domain, points: Array) -> tuple[Array, Array]:
+    def excess(x: Array) -> Array:
+        lower, upper = domain._bounds()
+        gauge = domain._gauge(x)
+        inside, off = domain._inside(x), norm(x - onto_hull(domain, x))
+        # Allow for a point on the surface that was rounded to float32.
+        size = jnp.abs(x) + jnp.where(domain._flat | (upper - lower >= FAR), 0, upper - lower)
+        slack = 1e-6 * (norm(size * gauge.normal) if domain._hull is None else 4 * norm(size))
+        distance = jnp.maximum(jnp.where(inside, 0, jnp.abs(gauge.depth)), off)
+        return jnp.where(distance <= slack, 0, jnp.where(jnp.isnan(distance), jnp.inf, distance))
+
+    distances = jax.lax.map(excess, points, batch_size=4096)
+    return jnp.argmax(distances), jnp.max(distances)
+
+
+def check_points(domain: Domain, x: Any, name: str) -> Array:
+    """Return one point or a batch, after checking that each is in the prepared domain.
+
+    Where no error can be raised, under `jit` or `vmap`, a point outside turns all into NaN.
+    """
+    x = as_points(domain, checks.numbers(x, name), name)
+    if x.size == 0:
+        raise DomainError(f"{name} is empty; pass at least one point")
+    checks.finite(x, name, DomainError)
+    worst = evaluate(_worst_outsider, domain, x.reshape(-1, domain.dim))
+    if worst is None:
+        _, excess = _worst_outsider(*jax.lax.stop_gradient((domain, x.reshape(-1, domain.dim))))
+        return jnp.where(excess > 0, jnp.nan, x)
+    if worst[1] > 0:
+        survey(known(domain))  # type: ignore[arg-type]  # an empty domain is the deeper cause
+        where = ", ".join(map(str, np.unravel_index(worst[0], x.shape[:-1])))
+        point = np.asarray(known(x)).reshape(-1, domain.dim)[worst[0]]
+        distance = compute(lambda d, x: d.sdf(x), known(domain), point)
+        raise DomainError(
+            f"{name}{f'[{where}]' if where else ''} lies {distance if distance > 0 else worst[1]:.3g}"
+            " outside the domain; pass a point inside, such as domain.interior_point()"
+        )
+    return x
+
+
+@jax.jit
+def _escape(domain: Domain, points: Array) -> tuple[Array, Array]:
+    """Look very far along the axes and along rays between interior points."""
+    axes = jnp.eye(domain.dim)
+    rays = jnp.concatenate([axes, -axes, points - points[0]])
+    lower, upper = domain._bounds()
+    rays = jnp.where(jnp.where(rays > 0, upper >= FAR, lower <= -FAR), rays, 0)
+    rays = rays / jnp.maximum(norm(rays), rounding())[:, None]
+    far = jax.vmap(lambda ray: onto_hull(domain, points[0] + 1e15 * ray))(rays)
+    escapes = jax.vmap(domain._inside)(far) & (norm(far - points[0]) > 1e14)
+    return escapes.any(), rays[jnp.argmax(escapes)]
+
+
+def check_bounded(domain: Domain, points: Array) -> None:
+    """Refuse a uniform target on a prepared domain that is seen to be unbounded."""
+    if isinstance(domain, Facets) and domain.chart is not None:
+        direction = domain.open_direction
+    else:
+        found = evaluate(_escape, domain, points[:64])
+        direction = found[1] if found is not None and found[0] else None
+    if direction is not None:
+        raise UnboundedDomainError(
+            f"domain is unbounded in the direction {show(direction)}, so it has no uniform "
+            "distribution; bound it, or pass a logdensity that decays",
+            np.asarray(direction),
+        )
