@@ -1,0 +1,80 @@
+"""Hamiltonian Monte Carlo in coordinates that send the walls of boxes and simplices to infinity.
+
+It copes with densities that vanish or blow up at those walls. Any other walls stay, and are
+handled by outside reflection.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxreflect.core.host import Array
+from jaxreflect.domains.base import Domain
+from jaxreflect.domains.charts import Chart
+from jaxreflect.domains.views import Pullback
+from jaxreflect.errors import DomainError
+from jaxreflect.kernels import hamiltonian, reflect
+from jaxreflect.kernels.hamiltonian import Info, LogDensity
+
+__all__ = ["init", "step"]
+
+
+class State(NamedTuple):
+    """A point and its free coordinates. The log density and its gradient refer to the latter."""
+
+    position: Array
+    logdensity: Array
+    logdensity_grad: Array
+    free: Array
+
+
+def unconstrain(domain: Domain) -> tuple[Chart, Domain | None]:
+    """Return the map from free coordinates, and the walls that remain in those."""
+    if (found := domain._bijection()) is None:
+        raise DomainError(
+            f"a bijector needs a Box or a Simplex, alone or as a part, but domain is {domain!r:.80};"
+            " use method='reflect', or 'billiard' for a polytope"
+        )
+    chart, rest = found
+    return chart, rest and Pullback(rest._prepare(), chart)
+
+
+def pull_back(logdensity: LogDensity | None, chart: Chart) -> LogDensity:
+    """Return the log density of a chart's coordinates."""
+
+    def pulled(u: Array) -> Array:
+        x, log_volume = chart.forward(u)
+        return log_volume if logdensity is None else logdensity(x) + log_volume
+
+    return pulled
+
+
+def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
+    """Return the state at a point inside the domain. `logdensity=None` is uniform."""
+    chart, _ = unconstrain(domain)
+    position = hamiltonian.as_position(position, domain.dim)
+    free, value, gradient = hamiltonian.at(chart.inverse(position), pull_back(logdensity, chart))
+    return State(position, value, gradient, free)
+
+
+def step(
+    key: Any,
+    state: State,
+    logdensity: LogDensity | None,
+    domain: Domain,
+    *,
+    step_size: Any,
+    num_steps: Any = 8,
+    metric: Any = None,
+) -> tuple[State, Info]:
+    """Take one transition that leaves the density, restricted to the domain, invariant.
+
+    The arguments are those of `reflect.step`, but `metric` refers to the free coordinates.
+    """
+    chart, walls = unconstrain(domain)
+    move = hamiltonian.as_move(step_size, num_steps, hamiltonian.as_scale(metric, chart.dim), None)
+    old = hamiltonian.State(state.free, state.logdensity, state.logdensity_grad)
+    density = pull_back(logdensity, chart)
+    new, info = hamiltonian.run_once(
+        lambda noise: reflect.transition(noise, old, density, walls, move), key, move
+    )
+    position = chart.forward(new.position)[0]
+    return State(position, new.logdensity, new.logdensity_grad, new.position), info

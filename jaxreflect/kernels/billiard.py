@@ -1,0 +1,157 @@
+"""Billiards: exact moves on boxes and polytopes, which reflect at the true time of each hit.
+
+With a density, the flights replace the drifts of leapfrog. A path with too many bounces is
+rejected, never cut short. Slacks are recomputed before each flight and the end point is tested
+afresh, so rounding cannot carry a point outside.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.core.host import Array
+from jaxreflect.core.numerics import apply, apply_transposed, dot, jaxreflect_any_chain, norm
+from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.domains.box import Box
+from jaxreflect.domains.facets import Facets, assemble
+from jaxreflect.errors import DomainError
+from jaxreflect.kernels import hamiltonian
+from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State
+from jaxreflect.kernels.reflect import init
+
+__all__ = ["init", "step"]
+
+
+def step(
+    key: Any,
+    state: State,
+    logdensity: LogDensity | None,
+    domain: Domain,
+    *,
+    step_size: Any,
+    num_steps: Any = 8,
+    metric: Any = None,
+    max_bounces: Any = 1000,
+) -> tuple[State, Info]:
+    """Take one transition that leaves the density, restricted to the domain, invariant.
+
+    The arguments are those of `reflect.step`. The domain must have flat walls and be convex, and
+    `max_bounces` limits the reflections in one leapfrog step.
+    """
+    walls = flat_walls(domain)
+    scale = hamiltonian.as_scale(metric, walls.dim)
+    move = hamiltonian.as_move(step_size, num_steps, scale, walls._hull, max_bounces)
+    table = tabulate(walls, move.scale)
+    return hamiltonian.run_once(
+        lambda n: transition(n, state, logdensity, walls, move, table), key, move
+    )
+
+
+def flat_walls(domain: Domain) -> Box | Facets:
+    """Return a domain as a box or as facets, or say that it is neither."""
+    if isinstance(domain, Box | Facets):
+        return domain
+    system, rest = domain._split()
+    if rest is not None:
+        raise DomainError(
+            f"billiards need a box or a polytope, but domain has the part {rest!r:.80}; "
+            "use method='reflect'"
+        )
+    facets = assemble(system, None)
+    assert isinstance(facets, Facets)
+    return facets
+
+
+class Table(NamedTuple):
+    """The walls as `rows @ x <= limits`, scaled so that slacks are in units of the metric.
+
+    Attributes:
+        normals: The walls' unit normals in those units.
+    """
+
+    rows: Array
+    limits: Array
+    normals: Array
+
+
+def tabulate(walls: Box | Facets, scale: Array) -> Table | None:
+    """Return the table for a metric, or `None` where flights have a closed form."""
+    if isinstance(walls, Facets):
+        rows, limits = walls.rows, walls.limits
+    elif scale.ndim == 1:
+        return None
+    else:
+        (lower, upper), eye = walls._bounds(), np.eye(walls.dim)
+        rows, limits = np.concatenate([-eye, eye]), jnp.concatenate([-lower, upper])
+    normals = dot(rows, scale) if scale.ndim == 2 else rows * scale
+    lengths = jnp.maximum(norm(normals), 1e-30)[:, None]
+    return Table(rows / lengths, jnp.minimum(limits / lengths[:, 0], 1e30), normals / lengths)
+
+
+def _fly(table: Table, move: Move, x: Array, v: Array, time: Array) -> tuple[Array, Array, Array]:
+    """Fly for a time. Return the position, the velocity and the number of bounces."""
+    index = jnp.arange(len(table.limits), dtype=x.dtype)
+
+    def to_next_wall(flight: tuple[Array, ...]) -> tuple[Array, ...]:
+        travel, v, slack, left, bounces = flight
+        rates = dot(table.normals, v)
+        urgency = rates / jnp.where(slack > 1e-20, slack, 1e-20)
+        soonest = jnp.max(urgency)
+        hit = soonest * left > 1
+        lapse = jnp.where(hit, 1 / soonest, left)
+        wall = jnp.min(jnp.where(urgency == soonest, index, index[-1]))
+        normal = dot((index == wall).astype(x.dtype), table.normals)
+        turned = v - jnp.where(hit, 2 * jnp.sum(normal * v), 0) * normal
+        return travel + lapse * v, turned, slack - lapse * rates, left - lapse, bounces + hit
+
+    def flying(flight: tuple[Array, ...]) -> Array:
+        # A chain that has landed stays put, so the batch need not mask it.
+        return jaxreflect_any_chain((flight[3] > 0) & (flight[4] <= move.max_bounces))
+
+    start = (jnp.zeros_like(v), v, table.limits - dot(table.rows, x), time, jnp.zeros(()))
+    travel, v, _, _, bounces = jax.lax.while_loop(flying, to_next_wall, start)
+    return x + apply(move.scale, travel), v, jnp.minimum(bounces, move.max_bounces + 1)
+
+
+def transition(
+    noise: Array,
+    state: State,
+    logdensity: LogDensity | None,
+    walls: Box | Facets,
+    move: Move,
+    table: Table | None,
+) -> tuple[State, Info]:
+    """Take a `step` from random words."""
+    velocity, h = hamiltonian.launch(noise, move)
+
+    def fly(x: Array, v: Array, time: Array) -> tuple[Array, Array, Array]:
+        if table is not None:
+            return _fly(table, move, x, v, time)
+        assert isinstance(walls, Box)
+        x, _, turned = walls._mirror(x + time * move.scale * v)
+        return x, jnp.where(turned, -v, v), jnp.zeros(())
+
+    def leap(
+        k: Array, path: tuple[State, Array, Array, Array]
+    ) -> tuple[State, Array, Array, Array]:
+        here, v, total, capped = path
+        x, v, bounces = fly(here.position, v, jnp.where(capped, 0, h))
+        here = hamiltonian.at(onto_hull(walls, x), logdensity)
+        kick = jnp.where(k == move.num_steps - 1, 0.5, 1) * h
+        v += kick * apply_transposed(move.scale, here.logdensity_grad)
+        return here, v, total + bounces, capped | (bounces > move.max_bounces)
+
+    if logdensity is None:
+        # With no kicks, the steps join into one flight. All chains then fly equally far, which
+        # is exact because speed is conserved, and spares a batch from waiting for its fastest.
+        time = move.step_size * move.num_steps * velocity.size**0.5 / norm(velocity)
+        x, last, bounces = fly(state.position, velocity, time * (0.9 + 0.16 * h / move.step_size))
+        end, capped = hamiltonian.at(onto_hull(walls, x), None), bounces > move.max_bounces
+    else:
+        start = velocity + 0.5 * h * apply_transposed(move.scale, state.logdensity_grad)
+        path = (state, start, jnp.zeros(()), jnp.array(False))
+        end, last, bounces, capped = jax.lax.fori_loop(0, move.num_steps, leap, path)
+    inside = walls._inside(end.position)
+    return hamiltonian.metropolis(noise, state, end, (velocity, last), inside, bounces, capped)

@@ -1,0 +1,120 @@
+"""Mirroring a trial point until it is inside."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxreflect.core.host import Array, Tree, rounding
+from jaxreflect.core.numerics import if_needed, select
+from jaxreflect.domains.base import Contact, Domain
+from jaxreflect.domains.crossing import Direction, bisect, meet, perpendicular
+
+Visit = Callable[[Tree, Contact, Array], Tree]
+"""Folds one contact, and the direction of reflection there, into a running value."""
+
+
+class Reflection(NamedTuple):
+    """What happened at the wall in one step.
+
+    Attributes:
+        local_time: Twice the depth, summed over the step's contacts.
+        failed: The point was still outside after all folds, so the step was not taken.
+        nonfinite: The trial point was NaN or infinite, so the step was not taken.
+        visits: What `visit` made of the contacts.
+    """
+
+    local_time: Array
+    failed: Array
+    nonfinite: Array
+    visits: Tree = None
+
+
+def _touch(
+    domain: Domain, start: Array, x: Array, direction: Direction | None
+) -> tuple[Contact, Array]:
+    """Return where `x` is mirrored, and along which direction."""
+    rounds = 2 if domain._flat else 4
+    if direction is None:
+        contact = domain._contact(x)
+        nearest = contact, contact.normal
+    else:
+        nearest = meet(domain._wall(x), x, direction, rounds)
+    if not domain._notched:
+        return nearest
+    # A cut-out's closest face may lie outside the rest of the domain. Take the one crossed.
+    beyond = start + bisect(domain, start, x, 10)[1] * (x - start)
+    crossed = meet(domain._wall(beyond), x, direction or perpendicular, rounds)
+    return select(crossed[0].depth > 0, crossed, nearest)
+
+
+def fold_once(
+    domain: Domain,
+    start: Array,
+    trial: Array,
+    direction: Direction | None = None,
+    visit: Visit | None = None,
+    visits: Tree = None,
+) -> tuple[Array, Reflection]:
+    """Do what `fold` does if one mirror is enough. Otherwise the point is NaN."""
+    if direction is None and (closed := domain._fold(trial, once=True)) is not None:
+        x, contact, heading = *closed, closed[1].normal
+    else:
+        contact, heading = _touch(domain, start, trial, direction)
+        contact = contact._replace(depth=jnp.where(domain._inside(trial), 0, contact.depth))
+        x = jnp.where(contact.depth == 0, trial, trial + 2 * contact.depth * heading)
+        x = jnp.where(domain._inside(x), x, jnp.nan)
+    if visit is not None:
+        visits = select(contact.depth > 0, visit(visits, contact, heading), visits)
+    return x, Reflection(2 * contact.depth, jnp.array(False), jnp.array(False), visits)
+
+
+def fold(
+    domain: Domain,
+    start: Array,
+    trial: Array,
+    direction: Direction | None = None,
+    visit: Visit | None = None,
+    visits: Tree = None,
+) -> tuple[Array, Reflection]:
+    """Mirror `trial` into the domain. If that fails, return `start` and say so."""
+    simple = direction is None and (visit is None or domain._smooth)
+    if simple and (closed := domain._fold(trial)) is not None:
+        x, contact = closed
+        finite = contact.depth < jnp.inf
+        if visit is not None:
+            touched = finite & (contact.depth > 0)
+            visits = select(touched, visit(visits, contact, contact.normal), visits)
+        local_time = jnp.where(finite, 2 * contact.depth, 0)
+        return jnp.where(finite, x, start), Reflection(
+            local_time, jnp.array(False), ~finite, visits
+        )
+
+    def mirror(state: Tree) -> Tree:
+        x, _, count, local_time, visits = state
+        contact, heading = _touch(domain, start, x, direction)
+        contact = contact._replace(depth=jnp.maximum(contact.depth, 0))
+        # A point outside by mere rounding needs a push that rounding does not swallow.
+        push = jax.lax.stop_gradient(count * rounding() * jnp.sum(jnp.abs(x * heading)))
+        x = x + (2 * contact.depth + push) * heading
+        visits = visits if visit is None else visit(visits, contact, heading)
+        return x, ~domain._inside(x), count + 1, local_time + 2 * contact.depth, visits
+
+    def repeat(update: Callable[[Tree], Tree], times: int) -> Callable[[Tree], Tree]:
+        # A bounded loop, since `while_loop` has no reverse derivative.
+        return lambda state: jax.lax.fori_loop(
+            0, times, lambda _, s: if_needed(s[1], update, s), state
+        )
+
+    finite = jnp.isfinite(trial).all()
+    trial, zero = jnp.where(finite, trial, start), jnp.zeros(())
+    outside = finite & ~domain._inside(trial)
+    state = (trial, outside, zero, zero, visits)
+    state = select(outside, mirror(state), state)
+    more = repeat(repeat(mirror, 4), 8 + domain.dim // 2)
+    x, failed, _, local_time, folded = if_needed(state[1], jax.checkpoint(more), state)
+    visits = select(failed, visits, folded)
+    return jnp.where(failed, start, x), Reflection(
+        jnp.where(failed, 0, local_time), failed, ~finite, visits
+    )

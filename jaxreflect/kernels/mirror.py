@@ -1,0 +1,56 @@
+"""The mirror walk of Leimkuhler, Sharma and Tretyakov: a weak Euler step, reflected."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxreflect.core.host import Array, Tree
+from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.kernels.folding import Reflection, Visit, fold, fold_once
+from jaxreflect.kernels.sde import ReflectedSDE, bind
+
+__all__ = ["step"]
+
+
+def step(
+    sde: ReflectedSDE, domain: Domain, t: Any, x: Any, noise: Any, h: Any
+) -> tuple[Array, Reflection]:
+    """Take one weak Euler step and mirror it back into the domain. The weak order is 1.
+
+    The trial point is X' = X + hb + √h σξ. If it lies at depth r outside, the new point is
+    X' + 2rν, and local time grows by 2r.
+
+    Args:
+        sde: The equation.
+        domain: Where the walk lives.
+        t: The time before the step.
+        x: One point inside the domain.
+        noise: One bounded, symmetric variate of unit variance for each coordinate (ξ).
+        h: The step size.
+
+    Returns:
+        The new point, which is never outside, and what happened at the wall.
+    """
+    domain = domain._prepare()
+    return advance(bind(sde, domain), domain, t, jnp.asarray(x, float), jnp.asarray(noise), h)
+
+
+def advance(
+    sde: ReflectedSDE,
+    domain: Domain,
+    t: Array,
+    x: Array,
+    noise: Array,
+    h: Array,
+    visit: Visit | None = None,
+    visits: Tree = None,
+    *,
+    hasty: bool = False,
+) -> tuple[Array, Reflection]:
+    """Take a `step` with a bound equation, and pass each contact to `visit`.
+
+    If `hasty`, the new point is NaN unless one mirror was enough.
+    """
+    trial = x + h * sde.drift(t, x) + jnp.sqrt(h) * sde._scale(t, x, noise)
+    reflect = fold_once if hasty else fold
+    return reflect(domain, x, onto_hull(domain, trial), sde._heading(t), visit, visits)

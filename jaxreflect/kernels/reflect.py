@@ -1,0 +1,75 @@
+"""Hamiltonian Monte Carlo with Neal's outside reflection: exact on any domain.
+
+Where a leapfrog position is outside, the kick is replaced by a reflection of the velocity in
+the wall's normal there. Every map keeps volume and the path is reversible, so a Metropolis test
+of the end point makes the kernel exact, with no search for the wall.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxreflect.core.host import Array
+from jaxreflect.core.numerics import apply, apply_transposed
+from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.kernels import hamiltonian
+from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State
+
+__all__ = ["init", "step"]
+
+
+def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
+    """Return the state at a point inside the domain. `logdensity=None` is uniform."""
+    return hamiltonian.at(hamiltonian.as_position(position, domain.dim), logdensity)
+
+
+def step(
+    key: Any,
+    state: State,
+    logdensity: LogDensity | None,
+    domain: Domain,
+    *,
+    step_size: Any,
+    num_steps: Any = 8,
+    metric: Any = None,
+) -> tuple[State, Info]:
+    """Take one transition that leaves the density, restricted to the domain, invariant.
+
+    Args:
+        key: A JAX key.
+        state: From `init` or from the last step.
+        logdensity: An unnormalised log density of one point, or `None` for uniform.
+        domain: Any domain.
+        step_size: The typical leapfrog step, in units of the metric.
+        num_steps: Leapfrog steps per transition.
+        metric: The target's covariance, roughly: a matrix, or a vector of variances.
+    """
+    domain = domain._prepare()
+    scale = hamiltonian.as_scale(metric, domain.dim)
+    move = hamiltonian.as_move(step_size, num_steps, scale, domain._hull)
+    return hamiltonian.run_once(lambda n: transition(n, state, logdensity, domain, move), key, move)
+
+
+def transition(
+    noise: Array, state: State, logdensity: LogDensity | None, walls: Domain | None, move: Move
+) -> tuple[State, Info]:
+    """Take a `step` from random words. With no walls this is plain HMC."""
+    velocity, h = hamiltonian.launch(noise, move)
+
+    def leap(k: Array, path: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        here, v, bounces = path
+        x = here.position + h * apply(move.scale, v)
+        here = hamiltonian.at(x if walls is None else onto_hull(walls, x), logdensity)
+        kick = jnp.where(k == move.num_steps - 1, 0.5, 1) * h
+        if walls is None:
+            return here, v + kick * apply_transposed(move.scale, here.logdensity_grad), bounces
+        inside, normal = walls._inside(here.position), walls._gauge(here.position).normal
+        push = apply_transposed(move.scale, jnp.where(inside, here.logdensity_grad, normal))
+        mirror = -2 * jnp.sum(v * push) / jnp.sum(push * push)
+        return here, v + jnp.where(inside, kick, mirror) * push, bounces + ~inside
+
+    start = velocity + 0.5 * h * apply_transposed(move.scale, state.logdensity_grad)
+    end, last, bounces = jax.lax.fori_loop(0, move.num_steps, leap, (state, start, jnp.zeros(())))
+    inside = jnp.array(True) if walls is None else walls._inside(end.position)
+    return hamiltonian.metropolis(noise, state, end, (velocity, last), inside, bounces)
