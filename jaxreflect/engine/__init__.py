@@ -1,0 +1,1 @@
+"""Many chains for many steps. The engine knows nothing of the kernel or the domain it runs."""

@@ -1,0 +1,174 @@
+"""Where batches of chains run: threads on one CPU device, or shards over many devices."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxreflect.core.host import Array, Tree
+from jaxreflect.engine.loop import Carry, Leg, Shape, advance
+from jaxreflect.engine.walk import Walk
+
+T = TypeVar("T")
+
+_AXIS = "chains"
+_TILES_PER_BATCH = 16
+_ACCELERATOR_FLOATS = 2**25
+# Each core has tiles of its own, and splitting one tile's loops between cores halves the rate.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+
+
+def on_cpu() -> bool:
+    """Tell whether chains run on the CPU, where they are tiled to fit its cache."""
+    return bool(_devices()[0].platform == "cpu")
+
+
+def _devices() -> list[Any]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def tile_width(chains: int, floats: int, workers: int = 1) -> int:
+    """Return the chains per tile, for chains that each hold about `floats` numbers."""
+    share = -(-chains // workers)
+    if not on_cpu():
+        return share
+    if chains <= 16:
+        return chains
+    cached = 512 if floats <= 16 else 256 if floats <= 64 else 128 if floats <= 1024 else 32
+    return min(cached, max(16, 1 << (share - 1).bit_length()))
+
+
+def unrolling(walk: Walk) -> int:
+    """Return the steps per loop pass. On an accelerator, several fuse into one kernel."""
+    return 4 if walk.noise.packed and not on_cpu() else 1
+
+
+class Layout(NamedTuple):
+    """How chains are dealt out.
+
+    Attributes:
+        width: Chains per tile.
+        size: Chains per call, padding included.
+        spans: The range of real chains in each call.
+        devices: What each call is sharded over.
+        threads: How many calls run at once.
+    """
+
+    width: int
+    size: int
+    spans: list[tuple[int, int]]
+    devices: tuple[Any, ...]
+    threads: int
+
+    @staticmethod
+    def plan(chains: int, floats: int) -> "Layout":
+        devices = tuple(_devices())
+        threads = cores() if on_cpu() and len(devices) == 1 else 1
+        workers = threads * len(devices)
+        most = chains if on_cpu() else max(1, _ACCELERATOR_FLOATS // floats) * workers
+        width = tile_width(min(chains, most), floats, workers)
+        tiles = -(-chains // width)
+        each = _TILES_PER_BATCH if on_cpu() and tiles > workers else 1
+        size = width * each * len(devices)
+        rounds = -(-chains // (size * threads))
+        stride = size if len(devices) > 1 else width * -(-tiles // (rounds * threads))
+        spans = [(start, min(start + stride, chains)) for start in range(0, chains, stride)]
+        return Layout(width, size, spans, devices, threads)
+
+    def scatter(self, tree: Tree, span: tuple[int, int]) -> Tree:
+        """Cut one call's chains from host arrays, padded with copies of its last chain."""
+
+        def cut(x: Array) -> Array:
+            part = np.empty((self.size, *x.shape[1:]), x.dtype)
+            part[: span[1] - span[0]], part[span[1] - span[0] :] = x[slice(*span)], x[span[1] - 1]
+            if len(self.devices) == 1:
+                return part
+            sharding = NamedSharding(_mesh(self.devices), PartitionSpec(_AXIS))
+            return jax.make_array_from_callback(part.shape, sharding, lambda index: part[index])
+
+        return jax.tree.map(cut, tree)
+
+    def gather(self, tree: Tree, span: tuple[int, int]) -> Tree:
+        """Bring one call's real chains to every host."""
+        if not all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(tree)):
+            tree = jax.tree.map(lambda x: x.addressable_data(0), _replicate(self.devices)(tree))
+        return jax.tree.map(lambda x: np.asarray(x)[: span[1] - span[0]], tree)
+
+    def share(self, walk: Walk) -> Walk:
+        """Put the walk's large arrays where every call can use them."""
+        if len(self.devices) > 1:
+            return jax.device_get(walk)
+        return jax.tree.map(lambda x: jax.device_put(x) if np.size(x) > 1024 else x, walk)
+
+    def agree(self, value: int) -> int:
+        """Return the least of the values that the hosts propose."""
+        if jax.process_count() == 1 or len(self.devices) == 1:
+            return value
+        mine = self._replace(size=len(self.devices))
+        span = (0, mine.size)
+        return int(mine.gather(mine.scatter(np.full(mine.size, value, np.int32), span), span).min())
+
+    def core(self, shape: Shape) -> Callable[..., tuple[Carry, Tree]]:
+        """Return the compiled `advance` for this layout."""
+        return _core(shape, self.devices)
+
+    def map(self, work: Callable[[int], T], indices: Sequence[int]) -> list[T]:
+        """Apply `work` to each index, on several threads if there are several."""
+        if self.threads == 1 or len(indices) <= 1:
+            return [work(i) for i in indices]
+        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def with_settings(i: int) -> T:  # JAX's settings belong to a thread
+            with jax.enable_x64(x64), jax.default_device(device):
+                return work(i)
+
+        return list(_pool(self.threads, os.getpid()).map(with_settings, indices))
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxreflect")
+
+
+@functools.cache
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+@functools.cache
+def _replicate(devices: tuple[Any, ...]) -> Callable[[Tree], Tree]:
+    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(_mesh(devices), PartitionSpec()))
+
+
+@functools.cache
+def _core(shape: Shape, devices: tuple[Any, ...]) -> Callable[..., tuple[Carry, Tree]]:
+    options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
+    if len(devices) == 1:
+        return jax.jit(functools.partial(advance, shape), compiler_options=options)
+
+    def shard(key: Array, walk: Walk, leg: Leg, first: Array, active: Array, carry: Carry) -> Tree:
+        skipped = (jax.lax.axis_index(_AXIS) * len(jax.tree.leaves(carry)[0])).astype(np.uint32)
+        active = active - jnp.minimum(active, skipped)
+        return advance(shape, key, walk, leg, first + skipped, active, carry)
+
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    sharded = jax.shard_map(
+        shard, mesh=_mesh(devices), in_specs=(*[whole] * 5, split), out_specs=split, check_vma=False
+    )
+    return jax.jit(sharded, compiler_options=options)

@@ -1,0 +1,102 @@
+"""Deciding which intermediate values XLA should store.
+
+XLA's CPU back end gives each fused loop one output, and copies cheap producers into every loop
+that reads them. A per-chain number that scales a vector is then recomputed for each coordinate,
+sum and all. This module finds the values worth storing. The plan affects speed alone.
+"""
+
+import collections
+import math
+from typing import Any, NamedTuple
+
+from jaxreflect.engine.lane_rules import RULES, UNROLLED
+
+_LOOP_COST = 14
+"""What one more fused loop costs, in simple operations per chain."""
+
+_NEVER_COPIED = frozenset(
+    "acos asin atan atan2 cbrt div erf exp exp2 expm1 log log1p logistic pow rem rsqrt sqrt tan tanh".split()  # noqa: SIM905
+)
+_FREE = frozenset(
+    "broadcast_in_dim copy reshape slice split squeeze stop_gradient transpose unstack".split()  # noqa: SIM905
+)
+
+
+class Operation(NamedTuple):
+    """An equation of an inlined jaxpr. Values are numbered."""
+
+    eqn: Any
+    inputs: list[int]
+    outputs: list[int]
+
+
+def _size(var: Any) -> int:
+    return math.prod(var.aval.shape)
+
+
+def _work(eqn: Any) -> int:
+    """Return an equation's arithmetic per chain."""
+    if eqn.primitive.name in _FREE:
+        return 0
+    if eqn.primitive.name == "dot_general":
+        shape, axes = eqn.invars[0].aval.shape, eqn.params["dimension_numbers"][0][0]
+        return 2 * _size(eqn.outvars[0]) * math.prod(shape[axis] for axis in axes)
+    weight = 30 if eqn.primitive.name in ("erf_inv", "lgamma", "sin", "cos") else 1
+    return weight * max(map(_size, (*eqn.invars, *eqn.outvars)))
+
+
+def _stands_alone(eqn: Any) -> bool:
+    """Tell whether XLA stores an equation's result anyway."""
+    name = eqn.primitive.name
+    if name == "dot_general":
+        both = _size(eqn.outvars[0]) == 1 and _work(eqn) <= 2 * UNROLLED
+        return not both and _work(eqn) > 2 * max(UNROLLED**2, _size(eqn.outvars[0]))
+    if name.startswith(("reduce_", "cum")):
+        return _size(eqn.invars[0]) > UNROLLED * _size(eqn.outvars[0])
+    return name not in RULES and name not in _FREE
+
+
+def _copies(eqn: Any, var: Any) -> int:
+    """Return how many times a loop that computes `eqn` reads each element of an operand."""
+    if _stands_alone(eqn) or eqn.primitive.name in ("concatenate", "stack", "pad"):
+        return 1
+    reads = _work(eqn) // 2 if eqn.primitive.name == "dot_general" else _size(eqn.outvars[0])
+    return max(1, reads // max(1, _size(var)))
+
+
+def worth_storing(program: list[Operation], results: list[int], varying: set[int]) -> set[int]:
+    """Return the values that would cost more to recompute than to store."""
+    # Backwards: which loops read each value, and how often each of its elements is read.
+    readers: dict[int, set[int]] = {r: {r} for r in results}
+    repeats: dict[int, int] = {}
+    for eqn, inputs, outputs in reversed(program):
+        loops = set().union(*(readers.get(out, ()) for out in outputs))
+        repeated = any(repeats.get(out, 1) > 1 for out in outputs)
+        shared = eqn.primitive.name in _NEVER_COPIED and len(loops) > 1
+        own = _stands_alone(eqn) or shared or (repeated and _work(eqn) > 0)
+        for value, var in zip(inputs, eqn.invars, strict=True):
+            readers.setdefault(value, set()).update(outputs[:1] if own else loops)
+            passed = repeats.get(outputs[0], 1) if _work(eqn) == 0 else 1
+            repeats[value] = max(repeats.get(value, 1), passed * _copies(eqn, var))
+
+    # Forwards: the work behind each value since the last stored ones.
+    counts = collections.Counter(results)
+    for operation in program:
+        counts.update(set(operation.inputs))
+    stored: set[int] = set()
+    behind: dict[int, dict[int, int]] = {}
+    for eqn, inputs, outputs in program:
+        if _stands_alone(eqn) or eqn.primitive.name in _NEVER_COPIED or outputs[0] not in varying:
+            continue
+        cone = {outputs[0]: _work(eqn)}
+        for value in inputs:
+            cone |= behind.get(value, {})
+        for value, var in zip(outputs, eqn.outvars, strict=True):
+            forks = len(readers.get(value, ())) if counts[value] > 1 else 1
+            wasted = sum(cone.values()) * (forks + repeats.get(value, 1) - 2)
+            storable = getattr(var.aval.dtype, "kind", "") in ("f", "b") and _work(eqn) > 0
+            if storable and wasted > _LOOP_COST + 3 * _size(var):
+                stored.add(value)
+            else:
+                behind[value] = cone
+    return stored

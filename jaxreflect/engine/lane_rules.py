@@ -1,0 +1,181 @@
+"""How single JAX primitives act on arrays whose last axis runs over chains.
+
+A rule takes an equation, its operands, and which of them have the chain axis. It returns the
+results with the chain axis last, or `None` to leave the equation to `vmap`.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreflect.core.host import Array
+
+Rule = Callable[[Any, Sequence[Array], Sequence[bool]], Array | None]
+
+UNROLLED = 16
+"""Sums of up to this many terms are written out, since XLA fuses small reductions badly."""
+
+_ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor
+    ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not
+    one_minus_square or pow rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
+""".split()  # noqa: SIM905
+
+
+def bind(eqn: Any, *operands: Array, **changes: Any) -> Any:
+    """Apply an equation's primitive to new operands."""
+    return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params | changes))
+
+
+def spread(value: Array, width: int) -> Array:
+    """Give a value that all chains share a chain axis."""
+    value = jnp.asarray(value)
+    return lax.broadcast_in_dim(value, (*value.shape, width), tuple(range(value.ndim)))
+
+
+def _width(operands: Sequence[Array], flags: Sequence[bool]) -> int:
+    return int(operands[list(flags).index(True)].shape[-1])
+
+
+def _all_batched(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> list[Array]:
+    width = _width(operands, flags)
+    return [
+        x if flag else spread(jnp.asarray(x, var.aval.dtype), width)
+        for x, flag, var in zip(operands, flags, eqn.invars, strict=True)
+    ]
+
+
+def _elementwise(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
+    shape = (*eqn.outvars[0].aval.shape, _width(operands, flags))
+    return bind(eqn, *(jnp.broadcast_to(x, shape) for x in _all_batched(eqn, operands, flags)))
+
+
+def _along_leading_axis(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
+    return bind(eqn, *_all_batched(eqn, operands, flags))
+
+
+def _broadcast(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
+    (x,), shape = operands, eqn.params["shape"]
+    kept = (*eqn.params["broadcast_dimensions"], len(shape))
+    return lax.broadcast_in_dim(x, (*shape, x.shape[-1]), kept)
+
+
+def _reshape(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array | None:
+    if eqn.params["dimensions"] is not None:
+        return None
+    return operands[0].reshape(*eqn.params["new_sizes"], operands[0].shape[-1])
+
+
+def _pad(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array | None:
+    if flags[1]:
+        return None
+    return lax.pad(operands[0], operands[1], (*eqn.params["padding_config"], (0, 0, 0)))
+
+
+def store(x: Array) -> Array:
+    """Return `x`, in a way that makes XLA compute it once.
+
+    XLA never copies a division. This divisor is 1, which XLA cannot see but LLVM can, so it costs
+    nothing. An `optimization_barrier` would say so directly, but JAX 0.10 drops it before fusion.
+    """
+    if x.dtype == bool:
+        return store(jnp.where(x, np.float32(1), np.float32(-1))) > 0
+    if x.dtype.kind != "f":
+        return x
+    return x / ((x > 0).astype(np.int32) | 1).astype(x.dtype)
+
+
+def _fold(combine: Callable[[Array, Array], Array], x: Array, axes: Sequence[int]) -> Array:
+    """Reduce by combining slices, in rounds, so that every operation runs along the chains."""
+    for axis in sorted(axes, reverse=True):
+        leftovers, long = [], x.shape[axis] > UNROLLED
+        while (length := x.shape[axis]) > UNROLLED:
+            count = min(UNROLLED, math.isqrt(length))
+            size = length // count
+            parts = [lax.slice_in_dim(x, i * size, (i + 1) * size, axis=axis) for i in range(count)]
+            leftovers += [lax.index_in_dim(x, i, axis, False) for i in range(count * size, length)]
+            x = store(functools.reduce(combine, parts))
+        terms = [lax.index_in_dim(x, i, axis, keepdims=False) for i in range(length)]
+        x = functools.reduce(combine, terms + leftovers)
+        x = store(x) if long else x
+    return x
+
+
+def _reduction(combine: Callable[[Array, Array], Array]) -> Rule:
+    def rule(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
+        (x,), axes = operands, eqn.params["axes"]
+        if x.size == 0 or x.shape[-1] < UNROLLED < x.size // x.shape[-1]:
+            return bind(eqn, x)
+        return _fold(combine, x, axes)
+
+    return rule
+
+
+def _cumulative_sum(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
+    (x,), axis = operands, eqn.params["axis"]
+    if not 0 < x.shape[axis] <= UNROLLED:
+        return bind(eqn, x)
+    order = -1 if eqn.params["reverse"] else 1
+    sums = [lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis])][::order]
+    for i in range(1, len(sums)):
+        sums[i] = sums[i - 1] + sums[i]
+    return lax.concatenate(sums[::order], axis)
+
+
+def _dot(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array | None:
+    contracted, batch = eqn.params["dimension_numbers"]
+    shapes = [var.aval.shape for var in eqn.invars]
+    result = eqn.outvars[0].aval
+    terms = math.prod(shapes[0][axis] for axis in contracted[0])
+    free = [
+        [axis for axis in range(len(shapes[side])) if axis not in (*contracted[side], *batch[side])]
+        for side in (0, 1)
+    ]
+    if terms == 0 or result.dtype == np.bool_:
+        return None
+    if all(flags):
+        if free[0] and free[1] and terms > UNROLLED:
+            return None
+    elif terms > UNROLLED or terms * result.size > UNROLLED**2:
+        if not flags[0]:
+            return bind(eqn, *operands)
+        if free[0]:
+            return None
+        swapped = (contracted[::-1], batch[::-1])
+        return bind(eqn, *operands[::-1], dimension_numbers=swapped)
+
+    # Lay both sides out as (contracted, batch, left free, right free, chains), and multiply.
+    product = None
+    for side, x in enumerate(_all_batched(eqn, operands, flags)):
+        x = x.astype(result.dtype).transpose(*contracted[side], *batch[side], *free[side], -1)
+        first = len(contracted[0]) + len(batch[0]) + (0 if side else len(free[0]))
+        x = lax.expand_dims(x, range(first, first + len(free[1 - side])))
+        product = x if product is None else product * x
+    axes = range(len(contracted[0]))
+    return _fold(lax.add, product, axes)
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_ELEMENTWISE, _elementwise),
+    **dict.fromkeys(
+        ["concatenate", "stack", "unstack", "split", "squeeze", "rev"], _along_leading_axis
+    ),
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "pad": _pad,
+    "dot_general": _dot,
+    "cumsum": _cumulative_sum,
+    "reduce_sum": _reduction(lax.add),
+    "reduce_prod": _reduction(lax.mul),
+    "reduce_max": _reduction(lax.max),
+    "reduce_min": _reduction(lax.min),
+    "reduce_and": _reduction(lax.bitwise_and),
+    "reduce_or": _reduction(lax.bitwise_or),
+}

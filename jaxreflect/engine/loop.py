@@ -1,0 +1,227 @@
+"""The compiled core: tiles of chains, each taken through many steps while it is in cache.
+
+Randomness depends only on the key, the chain's index and the step's index. Tiles, threads,
+devices and chunks therefore change a result by rounding at most.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreflect.core import bits
+from jaxreflect.core.host import Array, Tree, float_type
+from jaxreflect.core.numerics import select
+from jaxreflect.engine.lanes import across_chains
+from jaxreflect.engine.walk import BLOCK, Clock, Walk
+
+T = TypeVar("T")
+
+
+class Carry(NamedTuple):
+    """All that a chain needs to go on. `error` is what rounding has cost the `totals`."""
+
+    state: Tree
+    totals: Tree
+    error: Tree
+
+
+class Leg(NamedTuple):
+    """A stretch of steps from `start` through the first `count` of `stops`."""
+
+    start: Clock
+    stops: Clock
+    count: Array
+
+
+class Shape(NamedTuple):
+    """The static facts of a compiled core.
+
+    Attributes:
+        width: Chains per tile.
+        recording: Whether to keep a record at each stop.
+        unroll: Steps per pass of the inner loop.
+        longest: An upper bound on the steps between stops. If it is given, the loops have fixed
+            lengths and checkpoints, so that reverse-mode differentiation works.
+    """
+
+    width: int
+    recording: bool
+    unroll: int = 1
+    longest: int | None = None
+
+
+@jax.jit
+def _step(walk: Walk, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
+    new, tally = walk.step(state, noise, clock)
+    new = jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, state)
+    return new, jax.tree.map(lambda x: jnp.asarray(x, float_type()), tally)
+
+
+@jax.jit
+def _record(walk: Walk, state: Tree, totals: Tree) -> Tree:
+    return walk.record(state, totals)
+
+
+def output_shapes(walk: Walk, state: Tree) -> tuple[Tree, Tree]:
+    """Return the shapes of one chain's totals and of its record, given those of its state."""
+    leaves, structure = jax.tree.flatten((walk, state))
+    types = tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
+    return _output_shapes(structure, types, float_type())
+
+
+@functools.lru_cache(maxsize=256)
+def _output_shapes(structure: Any, types: Any, precision: Any) -> tuple[Tree, Tree]:
+    leaves = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(t)) for shape, t in types]
+    walk, state = jax.tree.unflatten(structure, leaves)
+    noise = jax.ShapeDtypeStruct((walk.noise.size,), bool if walk.noise.packed else np.uint32)
+    _, totals = _step.eval_shape(walk, state, noise, Clock.at(0))
+    return totals, _record.eval_shape(walk, state, totals)
+
+
+def _repeat(proceed: Callable[[T], Array], body: Callable[[T], T], carry: T, most: int | None) -> T:
+    """Loop while `proceed`. Given `most` passes, store only about their square root in reverse."""
+    if most is None:
+        return lax.while_loop(proceed, body, carry)
+    if most > 2 * BLOCK:
+        inner = math.isqrt(most - 1) + 1
+        return _repeat(
+            proceed, lambda c: _repeat(proceed, body, c, inner), carry, -(-most // inner)
+        )
+    guarded = jax.checkpoint(
+        lambda c: lax.cond(proceed(c), body, lambda c: c, c), prevent_cse=False
+    )
+    return lax.scan(lambda c, _: (guarded(c), None), carry, length=most)[0]
+
+
+def _has_nan(state: Tree) -> Array:
+    return jnp.isnan(sum(leaf.sum() for leaf in jax.tree.leaves(state)))
+
+
+def _block(
+    key: Array, walk: Walk, chains: Array, shape: Shape, carry: Carry, start: Clock, end: Array
+) -> Carry:
+    """Take a tile from `start` to the offset `end` of the same block."""
+    key, (size, packed) = bits.derive(key, 0, start.block), walk.noise
+    words = bits.words(key, chains, size) if packed else None
+
+    def step(walk: Walk, offset: Array, state: Tree, sums: Tree) -> tuple[Tree, Tree]:
+        if words is None:
+            noise = bits.words(key, chains, size, offset)
+        else:
+            noise = words & (np.uint32(1) << offset.astype(np.uint32)) != 0
+        clock = Clock(start.block, offset)
+        state, tally = across_chains(lambda s, n: _step(walk, s, n, clock), state, noise)
+        return state, jax.tree.map(jnp.add, sums, tally)
+
+    def take(walk: Walk) -> tuple[Tree, Tree]:
+        def steps(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            offset, now = loop[0], step(walk, loop[0], *loop[1])
+            for extra in range(1, shape.unroll):
+                now = select(offset + extra < end, step(walk, offset + extra, *now), now)
+            return offset + shape.unroll, now
+
+        most = shape.longest and -(-min(BLOCK, shape.longest) // shape.unroll)
+        # Kahan summation: the block's sums start from what the totals last lost.
+        first = (start.offset, (carry.state, carry.error))
+        return _repeat(lambda loop: loop[0] < end, steps, first, most)[1]
+
+    # In reverse mode, the NaN of a discarded attempt would reach the gradient.
+    hasty = walk.hasty() if shape.longest is None else None
+    state, sums = take(hasty or walk)
+    if hasty is not None:
+        spoilt = across_chains(_has_nan, state)
+        state, sums = lax.cond(
+            spoilt.any(),
+            lambda tried: select(spoilt, take(walk), tried),
+            lambda t: t,
+            (state, sums),
+        )
+    totals = jax.tree.map(jnp.add, carry.totals, sums)
+    error = jax.tree.map(lambda s, new, old: s - (new - old), sums, totals, carry.totals)
+    return Carry(state, totals, error)
+
+
+def _tile(
+    key: Array, walk: Walk, leg: Leg, shape: Shape, chains: Array, carry: Carry
+) -> tuple[Carry, Tree]:
+    """Take one tile, whose chain axis is last, along a leg."""
+
+    def until(stop: Clock, loop: tuple[Clock, Carry]) -> tuple[tuple[Clock, Carry], Tree]:
+        def proceed(loop: tuple[Clock, Carry]) -> Array:
+            done = across_chains(walk.finished, loop[1].state)
+            return loop[0].before(stop) & (True if done is None else ~done.all())
+
+        def block(loop: tuple[Clock, Carry]) -> tuple[Clock, Carry]:
+            now, carry = loop
+            end = jnp.where(now.block == stop.block, stop.offset, BLOCK)
+            carry = _block(key, walk, chains, shape, carry, now, end)
+            return Clock(now.block + end // BLOCK, end % BLOCK), carry
+
+        most = shape.longest and (shape.longest + BLOCK - 2) // BLOCK + 1
+        _, carry = _repeat(proceed, block, loop, most)
+        return (stop, carry), record(carry)
+
+    def record(carry: Carry) -> Tree:
+        if not shape.recording:
+            return None
+        return across_chains(lambda s, t: _record(walk, s, t), carry.state, carry.totals)
+
+    if shape.longest is not None:
+        (_, carry), records = lax.scan(
+            lambda c, stop: until(stop, c), (leg.start, carry), leg.stops
+        )
+        return carry, records
+
+    def fill(i: Array, loop: tuple[tuple[Clock, Carry], Tree]) -> tuple[tuple[Clock, Carry], Tree]:
+        current, entry = until(jax.tree.map(lambda x: x[i], leg.stops), loop[0])
+        write = lax.dynamic_update_index_in_dim
+        return current, jax.tree.map(lambda all_, one: write(all_, one, i, 0), loop[1], entry)
+
+    slots = len(leg.stops.block)
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((slots, *x.shape), x.dtype), jax.eval_shape(record, carry)
+    )
+    (_, carry), records = lax.fori_loop(0, leg.count, fill, ((leg.start, carry), empty))
+    return carry, records
+
+
+def advance(
+    shape: Shape, key: Array, walk: Walk, leg: Leg, first: Array, active: Array, carry: Carry
+) -> tuple[Carry, Tree]:
+    """Take a batch of chains along a leg.
+
+    Args:
+        shape: The static facts.
+        key: Two uint32 words.
+        walk: What to run.
+        leg: Which steps to take.
+        first: The index of the batch's first chain, as uint32.
+        active: How many of the chains are real, if whole tiles may be padding.
+        carry: With a leading axis over chains, of a length that `shape.width` divides.
+
+    Returns:
+        The new carry, and records of shape `(chains, stops, ...)`.
+    """
+    tiles = len(jax.tree.leaves(carry)[0]) // shape.width
+
+    def run(item: tuple[Array, Carry]) -> tuple[Carry, Tree]:
+        offset, carry = item
+        chains = first + offset + jnp.arange(shape.width, dtype=np.uint32)
+        # A tile of padding takes no steps.
+        count = leg.count if active is None else jnp.where(offset < active, leg.count, 0)
+        carry = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), carry)
+        result = _tile(key, walk, leg._replace(count=count), shape, chains, carry)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
+
+    if tiles == 1:
+        return run((np.uint32(0), carry))
+    offsets = np.uint32(shape.width) * jnp.arange(tiles, dtype=np.uint32)
+    tiled = jax.tree.map(lambda x: x.reshape(tiles, shape.width, *x.shape[1:]), carry)
+    result = lax.map(run, (offsets, tiled))
+    return jax.tree.map(lambda x: x.reshape(tiles * shape.width, *x.shape[2:]), result)

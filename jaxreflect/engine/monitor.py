@@ -1,0 +1,145 @@
+"""The host's view of a long run: a progress bar, and a checkpoint file."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreflect.core import checks, storage
+from jaxreflect.core.host import Array, Tree, float_type
+from jaxreflect.errors import StorageError
+
+_QUIET_SECONDS = 2.0
+
+
+class Monitor:
+    """Follows one call of an entry point through its runs.
+
+    Args:
+        progress: `None` shows a bar once the work has gone on for two seconds.
+        checkpoint: The file to save to, and to resume from if it exists.
+        identify: Describes the call at the points that the file holds, or at points of its own
+            choice. A file from another problem is refused.
+        every: Seconds between saves.
+    """
+
+    def __init__(
+        self,
+        progress: bool | None = False,
+        checkpoint: Any = None,
+        identify: Callable[[Array], storage.Problem] | None = None,
+        every: float = 60.0,
+    ) -> None:
+        self._progress, self._bar = progress, None
+        self._label, self._total, self._done = "", 0, 0
+        self._seconds = 0.0
+        self._path = None if checkpoint is None else Path(checkpoint).expanduser()
+        self._every = every
+        self._arrays: dict[str, Array] = {}
+        self._unsaved, self._due = False, time.monotonic() + every
+        if self._path is None:
+            return
+        assert identify is not None
+        if self._path.exists():
+            header, self._arrays = storage.read(self._path, "checkpoint")
+            self._problem = header["problem"]
+            storage.check_same(identify, self._problem, f"checkpoint {str(self._path)!r}")
+        else:
+            self._problem = identify(None)
+            self._flush()  # find out now if the file cannot be written
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._close_bar()
+        if self._unsaved and not isinstance(error, StorageError):
+            self._flush()
+
+    def begin(self, label: str, total: int) -> None:
+        """Start a stage of `total` steps, summed over chains."""
+        self._close_bar()
+        self._label, self._total, self._done = label, int(total), 0
+
+    def advance(self, steps: int, seconds: float) -> None:
+        """Count steps as done, in a time that leaves out compilation."""
+        self._done += steps
+        self._seconds += seconds
+        wanted = self._seconds > _QUIET_SECONDS if self._progress is None else self._progress
+        if self._bar is not None:
+            self._bar.update(steps)
+        elif wanted and jax.process_index() == 0:
+            from tqdm import tqdm
+
+            options = {"unit": " steps", "unit_scale": True, "leave": False}
+            self._bar = tqdm(
+                desc=self._label, total=self._total or None, initial=self._done, **options
+            )  # type: ignore[call-overload]
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    @property
+    def saves(self) -> bool:
+        """Whether there is a checkpoint file."""
+        return self._path is not None
+
+    def is_due(self) -> bool:
+        """Tell whether it is time to save."""
+        return self.saves and time.monotonic() >= self._due
+
+    def recall(self, name: str, template: Tree) -> Tree | None:
+        """Return what was kept under `name`, in the structure of `template`."""
+        if not any(key.startswith(f"{name}:") for key in self._arrays):
+            return None
+        return storage.unflatten(self._arrays, template, f"{name}:")
+
+    def keep(
+        self, name: str, tree: Tree, *, replacing: str | None = None, flush: bool = False
+    ) -> None:
+        """Put a pytree in the checkpoint, and write the file if asked or if it is time."""
+        if not self.saves:
+            return
+        kept = {k: v for k, v in self._arrays.items() if not k.startswith(f"{replacing}:")}
+        self._arrays = kept | storage.flatten(jax.tree.map(np.asarray, tree), f"{name}:")
+        self._unsaved = True
+        if flush or self.is_due():
+            self._flush()
+
+    def _flush(self) -> None:
+        assert self._path is not None
+        began = time.monotonic()
+        if jax.process_index() == 0:
+            storage.write(self._path, "checkpoint", {"problem": self._problem}, self._arrays)
+        # However large the file grows, saving takes at most a fifth of the time.
+        self._due = time.monotonic() + max(self._every, 4 * (time.monotonic() - began))
+        self._unsaved = False
+
+
+def open_monitor(
+    progress: bool | None,
+    checkpoint: Any,
+    every: Any,
+    identify: Callable[[Array], storage.Problem],
+    eager: bool,
+) -> Monitor:
+    """Return the monitor for a user's `progress`, `checkpoint` and `checkpoint_every`."""
+    if checkpoint is None:
+        return Monitor(progress)
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint is {checkpoint!r:.80}; pass the path of a file")
+    if not eager:
+        raise TypeError("checkpoint writes a file, so it cannot be used under jit, vmap or grad")
+    if (every := float(checks.scalar(every, "checkpoint_every"))) < 0:
+        raise ValueError(f"checkpoint_every is {every:g}; pass a number of seconds")
+    precision = {"precision": float_type().name}
+    return Monitor(progress, checkpoint, lambda points: identify(points) | precision, every)

@@ -1,0 +1,69 @@
+"""What the engine asks of the thing it runs."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxreflect.core.host import Array, Tree, float_type, namespace
+
+BLOCK = 32
+"""Steps per block. One random word feeds a block's ±1 steps, and sums are flushed after it."""
+
+MAX_STEPS = BLOCK * (2**31 - 1)
+
+
+class Clock(NamedTuple):
+    """A count of steps as two int32, so that it does not overflow without 64-bit types."""
+
+    block: Array
+    offset: Array
+
+    @staticmethod
+    def at(steps: Array) -> "Clock":
+        xp = namespace(steps)
+        return Clock(xp.asarray(steps // BLOCK, np.int32), xp.asarray(steps % BLOCK, np.int32))
+
+    @property
+    def steps(self) -> Array:
+        """The count as a float."""
+        return self.block.astype(float_type()) * BLOCK + self.offset.astype(float_type())
+
+    def before(self, other: "Clock") -> Array:
+        same = self.block == other.block
+        return (self.block < other.block) | (same & (self.offset < other.offset))
+
+
+class Noise(NamedTuple):
+    """The randomness of one step: `size` bits as booleans if `packed`, else `size` uint32 words."""
+
+    size: int
+    packed: bool = False
+
+
+class Walk(abc.ABC):
+    """A pytree that says how one chain moves, what is summed, and what is kept."""
+
+    @property
+    @abc.abstractmethod
+    def noise(self) -> Noise:
+        """What `step` is given."""
+
+    @abc.abstractmethod
+    def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
+        """Return the next state, and a pytree of numbers to add to the chain's totals."""
+
+    def hasty(self) -> "Walk | None":
+        """Return a faster walk that turns the state to NaN whenever something rare happens.
+
+        The engine tries each block with it, and repeats with this walk where that happened.
+        """
+        return None
+
+    def record(self, state: Tree, totals: Tree) -> Tree:
+        """Return what to keep at a stop."""
+        return None
+
+    def finished(self, state: Tree) -> Array | None:
+        """Tell whether more steps would change nothing. `None` if that never happens."""
+        return None
