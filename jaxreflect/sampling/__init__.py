@@ -1,0 +1,1 @@
+"""Drawing from a density in a domain, or on its surface."""

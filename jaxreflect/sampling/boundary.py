@@ -1,0 +1,271 @@
+"""Sampling on the surface of a domain."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.core import bits, checks
+from jaxreflect.core.gradients import refuse_gradient
+from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_device, warn
+from jaxreflect.core.numerics import select
+from jaxreflect.core.pytree import pytree
+from jaxreflect.domains.base import Contact, Domain
+from jaxreflect.domains.charts import place
+from jaxreflect.engine.monitor import Monitor
+from jaxreflect.engine.run import run
+from jaxreflect.engine.walk import Clock, Noise, Walk
+from jaxreflect.errors import DomainError
+from jaxreflect.kernels import flight, mirror
+from jaxreflect.kernels.folding import fold
+from jaxreflect.kernels.hamiltonian import NO_GRADIENT
+from jaxreflect.paths.problem import report_trouble
+from jaxreflect.paths.walks import MirrorWalk, Observer
+from jaxreflect.sampling import alarms
+from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for
+from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.sampler import mirror_start, mirror_walk, user_scale
+from jaxreflect.sampling.target import Posed, Target, build, choose, pose
+from jaxreflect.sampling.warmup import Options, Warm, choose_starts, warm_up
+
+_CONTACTS_PER_DRAW = 3
+_TOUCHES_PER_CONTACT = 4
+_PILOT_STEPS = 64
+
+
+@pytree
+class BoundarySamples:
+    """Points on the surface.
+
+    Attributes:
+        draws: Equally weighted points, of shape `(draws, dim)`. They are resampled from
+            `contacts`, so a few may repeat.
+        contacts: The weighted points, about three times as many.
+        weights: Their weights, which sum to one. Weighted means are the more accurate.
+        ess: The effective number of contacts, going by their weights alone.
+    """
+
+    draws: jax.Array
+    contacts: jax.Array
+    weights: jax.Array
+    ess: jax.Array
+
+    def __repr__(self) -> str:
+        draws, dim = self.draws.shape[-2:]
+        return (
+            f"BoundarySamples({draws:,} draws from {self.weights.shape[-1]:,} contacts, dim {dim})"
+        )
+
+
+@pytree
+class Flights:
+    """Exact transitions, each followed by a trial flight to the wall."""
+
+    walk: ExactWalk
+    domain: Domain
+    scale: Array
+
+    @staticmethod
+    def after(target: Target, warm: Warm, domain: Domain) -> "Flights":
+        """Size the flights from a warm-up: short beside the metric and beside the kernel's step."""
+        xp, tuning = namespace(warm), warm.tuning
+        length = xp.minimum(0.5 * tuning.step_size, 1.5 / target.chart.dim**0.5)
+        if target.kernel != "reflect":  # the others' steps take no notice of the walls
+            length = min(0.3, 1.5 / target.chart.dim**0.5)
+        scale = length * compute(user_scale, target, tuning.scale, warm.centre)
+        return Flights(walk_for(target, tuning), domain, scale)
+
+    @property
+    def words(self) -> int:
+        return self.walk.noise.size + int(self.scale.shape[-1])
+
+    def step(self, chain: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree, flight.Crossing]:
+        """Return the next state, the kernel's tally, and the crossing."""
+        own, target = self.walk.noise.size, self.walk.target
+        chain, tally = self.walk.step(chain, noise[:own], clock)
+        x = place(target.chart, chain.state.position)
+        return (
+            chain,
+            tally,
+            flight.cross(noise[own:], x, target.logdensity, self.domain, self.scale),
+        )
+
+
+def _offer(kept: tuple[Array, Array], point: Array, weight: Array, u: Array) -> tuple[Array, Array]:
+    """Add a point to a reservoir of one, which holds each with a chance in line with its weight."""
+    total = kept[1] + weight
+    return jnp.where(u * total < weight, point, kept[0]), total
+
+
+@pytree
+class _Reservoir(Walk):
+    """Keeps one weighted contact from every `period` steps, so memory does not grow with them."""
+
+    source: Flights | MirrorWalk
+    period: Array
+
+    @property
+    def noise(self) -> Noise:
+        own = self.source.words if isinstance(self.source, Flights) else self.source.noise.size
+        return Noise(own + 1)
+
+    def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
+        inner, kept, age = state
+        kept, age = select(age >= self.period, ((kept[0], 0.0), 0.0), (kept, age))
+        u, source = bits.uniform(noise[0]), self.source
+        if isinstance(source, Flights):
+            inner, tally, crossing = source.step(inner, noise[1:], clock)
+            new = _offer(kept, crossing.point, crossing.weight, u)
+        else:
+
+            def visit(kept: Tree, contact: Contact, heading: Array) -> Tree:
+                weight = source.sde._surface_weight(0.0, contact, heading)
+                return _offer(kept, contact.point, weight, u)
+
+            _, _, h = source.grid(clock)
+            variates = bits.flat(noise[1:])
+            inner, wall = mirror.advance(
+                source.sde, source.domain, 0.0, inner, variates, h, visit, kept
+            )
+            new, tally = wall.visits, {"failed": wall.failed, "nonfinite": wall.nonfinite}
+        return (inner, new, age + 1), tally | {
+            "touches": new[1] > kept[1],
+            "weight": new[1] - kept[1],
+        }
+
+    def record(self, state: Tree, totals: Tree) -> Tree:
+        return state[1]
+
+
+@jax.jit
+def _onto_surface(domain: Domain, points: Array) -> Array:
+    """Near an edge, a contact may lie on a wall's extension: fold it back, and settle it."""
+
+    def one(z: Array) -> Array:
+        inner = fold(domain, z, z)[0]
+        contact = domain._contact(inner, outside=False)
+        return jnp.where(
+            jnp.isfinite(contact.point).all(), domain._wall(inner)(contact.point).point, z
+        )
+
+    return jax.lax.map(one, points, batch_size=1024)
+
+
+def _resample(key: Array, weights: Array, count: int) -> Array:
+    """Return shuffled indices by systematic resampling, which repeats a point only if it must."""
+    xp = namespace(key, weights)
+    offset = (bits.derive(key, 6)[0] >> np.uint32(9)) * 2.0**-23
+    total = xp.cumsum(xp.asarray(weights, float))
+    index = xp.searchsorted(total, (offset + xp.arange(count)) * (total[-1] / count), side="right")
+    with np.errstate(over="ignore"):
+        ranks, _ = bits.threefry(
+            bits.derive(key, 7), xp.arange(count, dtype=np.uint32), np.uint32(0)
+        )
+    return index.clip(max=len(weights) - 1)[xp.argsort(ranks)]
+
+
+def sample_boundary(
+    key: Any,
+    logdensity: Callable[[Any], Any] | None,
+    domain: Domain,
+    num_draws: int = 10_000,
+    *,
+    num_chains: int = 256,
+    method: str = "auto",
+    step_size: Any = None,
+    progress: bool | None = None,
+) -> BoundarySamples:
+    """Draw from a density restricted to the surface of a domain.
+
+    Chains sample the interior, and their weighted contacts with the wall sample the surface. So
+    `logdensity` must be finite inside too, and must not keep the chains far from the wall.
+
+    Args:
+        key: A JAX key.
+        logdensity: An unnormalised log density of one point, or `None` for uniform.
+        domain: The domain whose surface is sampled.
+        num_draws: How many equally weighted draws to return.
+        num_chains: How many chains collect contacts.
+        method: `"auto"` takes short flights from exact interior draws. `"mirror"` takes the
+            contacts of the paper's walk, whose bias is of the order of its step.
+        step_size: The mirror walk's step. Passing it selects `"mirror"`.
+        progress: Whether to show a bar. By default it appears after two seconds.
+    """
+    key, num_draws = checks.key_words(key), checks.count(num_draws, "num_draws")
+    chains = checks.count(num_chains, "num_chains", most=checks.MAX_CHAINS)
+    checks.choice(method, "method", ("auto", "mirror"))
+    if step_size is not None:
+        method, step_size = "mirror", checks.positive_scalar(step_size, "step_size")
+    posed: Posed = refuse_gradient(pose(logdensity, domain, Names()), NO_GRADIENT)
+    each, dim = -(-_CONTACTS_PER_DRAW * num_draws // chains), domain.dim
+    checks.fits_in_memory(2 * each * chains * (dim + 1), f"{num_draws:,} draws", "lower num_draws")
+
+    target = build(posed, "reflect" if method == "mirror" else choose(posed))
+    with Monitor(progress) as monitor:
+        starts = choose_starts(key, posed.points, chains)
+        warm = warm_up(key, target, Options(), starts, posed.points, monitor)
+        source: Flights | MirrorWalk
+        if method == "mirror":
+            sigma = None if step_size is None else np.ones(())
+            start = mirror_start(target, warm, step_size, sigma, None, None)
+            source, inner, gap = (
+                mirror_walk(posed, start, Observer()),
+                start["position"],
+                start["thin"],
+            )
+        else:
+            source, inner, gap = Flights.after(target, warm, posed.prepared), warm.chains, 1
+
+        # A pilot, which is also the mirror walk's burn-in, finds how often the wall is touched.
+        empty, xp = (starts, np.zeros(chains)), namespace(key, warm)
+        pilot_steps = xp.asarray(gap, int) * _PILOT_STEPS
+        walk = _Reservoir(source, xp.asarray(pilot_steps, float))
+        pilot = run(
+            bits.derive(key, 8), walk, (inner, empty, np.zeros(chains)), pilot_steps[None], slots=32
+        )
+        rate = pilot.totals["touches"].mean() / pilot_steps
+        if not is_traced(rate) and rate == 0:
+            raise DomainError(
+                "the chains never touched the surface, so it cannot be sampled; pass a logdensity "
+                "that is the same on the surface but does not fall away towards it"
+            )
+        period = xp.clip(xp.ceil(_TOUCHES_PER_CONTACT / rate), 2 * gap, 2**17).astype(int)
+        stops = period * xp.arange(1, each + 1)
+        monitor.begin("surface", 0 if is_traced(stops) else int(stops[-1]) * chains)
+        walk, state = (
+            _Reservoir(source, xp.asarray(period, float)),
+            (pilot.state[0], empty, np.zeros(chains)),
+        )
+        result = run(bits.derive(key, 9), walk, state, stops, slots=32, monitor=monitor)
+
+    points, weights = result.records
+    points = compute(_onto_surface, posed.prepared, points.reshape(-1, dim))
+    total = weights.sum(dtype=float)
+    ess = 1 / xp.sum((weights / total) ** 2)
+    if xp is np and not is_traced(result):
+        _raise_alarms(result, warm, ess, num_draws)
+    weights = (weights / total).ravel()
+    return to_device(
+        BoundarySamples(points[_resample(key, weights, num_draws)], points, weights, ess)
+    )
+
+
+def _raise_alarms(result: Any, warm: Warm, ess: float, num_draws: int) -> None:
+    points, weights = result.records
+    if not np.isfinite(weights).all():
+        raise ValueError("logdensity is NaN or +inf on the surface; make it finite there")
+    alarms.check_warmup(warm, adaptive=True)
+    if "failed" in result.totals:
+        report_trouble(
+            result.totals["failed"], result.totals["nonfinite"], result.steps * len(points)
+        )
+    else:
+        alarms.check_transitions(result.totals, int(result.steps))
+    alarms.check_agreement(points, Names().labels(points.shape[-1]))
+    if ess < 0.5 * num_draws:
+        warn(
+            f"the contacts' weights are so uneven that they are worth {ess:,.0f} draws, not "
+            f"{num_draws:,}; flatten logdensity along the normal, or ask for more draws"
+        )

@@ -1,0 +1,116 @@
+"""An exact kernel as a walk for the engine."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.core import bits
+from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.pytree import pytree
+from jaxreflect.domains.charts import Identity, place
+from jaxreflect.engine.lanes import across_chains
+from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
+from jaxreflect.kernels import billiard, hamiltonian, reflect
+from jaxreflect.kernels.hamiltonian import Info, Move, State
+from jaxreflect.sampling.target import Target
+
+SLOTS = 64
+"""Draws per call. Warm-up and sampling both use it, and so share one compilation."""
+
+
+class Tuning(NamedTuple):
+    """What warm-up learns. Lengths are in units of the metric, `scale @ scale.T`."""
+
+    step_size: Array
+    path_length: Array
+    scale: Array
+    max_bounces: Array
+
+    def move(self, clock: Clock) -> Move:
+        """Return the move for a step. Its length varies, but alike for all chains of a tile."""
+        index = clock.block.astype(np.uint32) * np.uint32(BLOCK) + clock.offset.astype(np.uint32)
+        jitter = 0.5 + bits.uniform(index * np.uint32(0x9E3779B9))  # golden-ratio sequence
+        steps = jnp.maximum(jnp.round(jitter * self.path_length / self.step_size), 1)
+        return Move(self.step_size, steps.astype(np.int32), self.scale, self.max_bounces)
+
+
+class Chain(NamedTuple):
+    """A kernel's state, and the acceptance rate of the transition that led to it."""
+
+    state: State
+    acceptance: Array
+
+
+class Draw(NamedTuple):
+    """What is kept of each draw. The first two are in the kernel's coordinates."""
+
+    position: Array
+    logdensity: Array
+    acceptance: Array
+
+
+@pytree
+class ExactWalk(Walk):
+    """Transitions of the target's kernel, with fixed tuning."""
+
+    target: Target
+    tuning: Tuning
+    table: billiard.Table | None
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(hamiltonian.noise_size(self.tuning.scale))
+
+    def transition(self, state: State, noise: Array, clock: Clock) -> tuple[State, Info]:
+        """Move one chain."""
+        target, move = self.target, self.tuning.move(clock)
+        if target.kernel == "billiard":
+            return billiard.transition(noise, state, target.density, target.walls, move, self.table)  # type: ignore[arg-type]
+        return reflect.transition(noise, state, target.density, target.walls, move)
+
+    def step(self, state: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree]:
+        new, info = self.transition(state.state, noise, clock)
+        tally = {"nonfinite": info.nonfinite, "capped": info.capped, "bounces": info.num_bounces}
+        return Chain(new, info.acceptance_rate), tally | {"accepted": info.acceptance_rate}
+
+    def record(self, state: Chain, totals: Tree) -> Tree:
+        return Draw(state.state.position, state.state.logdensity, state.acceptance)
+
+
+def walk_for(target: Target, tuning: Tuning) -> ExactWalk:
+    """Return the walk for a target and its tuning."""
+    if target.kernel != "billiard":
+        return ExactWalk(target, tuning, None)
+    return ExactWalk(target, tuning, _tabulate(target.walls, tuning.scale))
+
+
+_tabulate = jax.jit(billiard.tabulate)
+
+
+@jax.jit
+def begin(target: Target, points: Array) -> Chain:
+    """Return chains at some of the user's points."""
+
+    def one(x: Array) -> Chain:
+        return Chain(hamiltonian.at(target.chart.inverse(x), target.density), jnp.ones(()))
+
+    return jax.vmap(one)(points)
+
+
+def in_user_terms(target: Target, draws: Draw) -> Draw:
+    """Map draws, with any leading axes, to the user's points and density."""
+    return draws if isinstance(target.chart, Identity) else _convert(target, draws)
+
+
+@jax.jit
+def _convert(target: Target, draws: Draw) -> Draw:
+    def one(u: Array, value: Array) -> tuple[Array, Array]:
+        volume = 0 if target.density is None else target.chart.forward(u)[1]
+        return place(target.chart, u), value - volume
+
+    lead = draws.logdensity.shape
+    flat = draws.position.reshape(-1, target.chart.dim).T, draws.logdensity.ravel()
+    x, values = across_chains(one, *flat)
+    return Draw(x.T.reshape(*lead, -1), values.reshape(lead), draws.acceptance)

@@ -1,0 +1,121 @@
+"""The result of `sample`."""
+
+import functools
+import html
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreflect.core import storage
+from jaxreflect.core.host import Array, Tree, is_traced
+from jaxreflect.core.pytree import pytree, static
+from jaxreflect.sampling import summary
+from jaxreflect.sampling.names import Names
+
+
+@pytree
+class Samples:
+    """Draws from `sample`, with what is needed to judge, save and extend them.
+
+    Attributes:
+        logdensity: The log density at each draw, of shape `(chains, draws)`.
+        acceptance: The acceptance rate of the transition into each draw.
+        counts: For each chain, its total of `"accepted"`, `"capped"`, `"nonfinite"` and
+            `"failed"` transitions. Under `jit`, where nothing can warn, check these.
+        method: The kernel that was used.
+    """
+
+    _points: Array
+    logdensity: Array
+    acceptance: Array
+    counts: dict[str, Array]
+    _resume: dict[str, Array]
+    """The chains' last state, the tuning, and counts of steps."""
+    method: str = static()
+    _names: Names = static()
+    _problem: str | None = static()
+    """The JSON that identifies the density and the domain."""
+
+    @property
+    def draws(self) -> Tree:
+        """An array of shape `(chains, draws, dim)`, or a dict of arrays for named parameters."""
+        return self._names.unpack(self._points)
+
+    def summary(self) -> summary.Summary:
+        """Return each coordinate's mean, sd, standard error, effective sizes and R-hat."""
+        return self._summary
+
+    @functools.cached_property
+    def _summary(self) -> "summary.Summary":
+        if is_traced(self) or self._points.ndim != 3:
+            raise TypeError("a summary needs one run's draws; take it outside jit and vmap")
+        return summary.summarise(np.asarray(self._points), self._names)
+
+    @functools.cached_property
+    def diagnostics(self) -> "summary.Diagnostics":
+        """How the run went: the tuning, acceptance, trouble counts, R-hats and effective sizes."""
+        table, resume = self.summary(), self._resume
+        totals = {
+            name: np.sum(count, dtype=float) for name, count in jax.device_get(self.counts).items()
+        }
+
+        def worst(pick: Any, values: Tree) -> float:
+            return float(pick(self._names.pack(values, "summary")))
+
+        transitions = self.logdensity.size * int(resume["thin"])
+        return summary.Diagnostics(
+            method=self.method,
+            step_size=float(resume["step_size"]),
+            path_length=float(resume["path_length"]),
+            num_warmup=int(resume["num_warmup"]),
+            thin=int(resume["thin"]),
+            acceptance_rate=float(totals["accepted"] / transitions),
+            **{name: round(totals[name]) for name in ("capped", "nonfinite", "failed")},
+            r_hat=worst(np.max, table.r_hat),
+            nested_r_hat=summary.worst_nested_r_hat(np.asarray(self._points)),
+            ess_bulk=worst(np.min, table.ess),
+            ess_tail=worst(np.min, table.ess_tail),
+        )
+
+    def to_arviz(self, *, dims: Any = None, coords: Any = None) -> Any:
+        """Return ArviZ data: an `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
+
+        Args:
+            dims: For each parameter, the names of its axes.
+            coords: For each of those names, its labels.
+        """
+        from jaxreflect.interop.arviz import from_samples
+
+        return from_samples(self, dims=dims, coords=coords)
+
+    def save(self, path: Any) -> None:
+        """Write the result to a file, atomically. `rf.load` reads it back."""
+        header = {"method": self.method, "names": self._names.shapes, "problem": self._problem}
+        arrays = {
+            "draws": self._points,
+            "logdensity": self.logdensity,
+            "acceptance": self.acceptance,
+        }
+        arrays |= storage.flatten(self.counts, "counts:") | storage.flatten(self._resume, "resume:")
+        storage.write(Path(path).expanduser(), "samples", header, jax.device_get(arrays))
+
+    @staticmethod
+    def _load(header: dict[str, Any], arrays: dict[str, Array]) -> "Samples":
+        counts, resume = (
+            {name.removeprefix(p): x for name, x in arrays.items() if name.startswith(p)}
+            for p in ("counts:", "resume:")
+        )
+        names = Names(tuple((name, tuple(shape)) for name, shape in header["names"]))
+        values = storage.restore(
+            (arrays["draws"], arrays["logdensity"], arrays["acceptance"], counts)
+        )
+        return Samples(*values, resume, header["method"], names, header["problem"])
+
+    def __repr__(self) -> str:
+        chains, draws, dim = self._points.shape[-3:]
+        return f"Samples({chains:,} chains of {draws:,} draws, dim {dim}, method {self.method!r})"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self))}</p>{self.summary()._repr_html_()}"

@@ -1,0 +1,173 @@
+"""A warmed-up ensemble of chains, from which draws are taken."""
+
+import dataclasses
+import json
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.core import bits
+from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_device
+from jaxreflect.core.numerics import dot
+from jaxreflect.core.pytree import pytree, replace
+from jaxreflect.domains.charts import Identity, place
+from jaxreflect.engine.monitor import Monitor
+from jaxreflect.engine.run import Run, run
+from jaxreflect.errors import Interrupted
+from jaxreflect.kernels.hamiltonian import State
+from jaxreflect.kernels.sde import bind, langevin
+from jaxreflect.paths.grid import Uniform
+from jaxreflect.paths.walks import MirrorWalk, Observer
+from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, in_user_terms, walk_for
+from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.result import Samples
+from jaxreflect.sampling.target import Posed, Target
+from jaxreflect.sampling.warmup import WINDOW, Warm
+
+_MOST_THIN = 1000
+_MIRROR_BURN_IN = 16
+
+
+@jax.jit
+def user_scale(target: Target, scale: Array, centre: Array) -> Array:
+    """Carry a scale from the kernel's coordinates to the user's, where it may be rectangular."""
+    if isinstance(target.chart, Identity):
+        return scale
+    jacobian = jax.jacfwd(lambda u: target.chart.forward(u)[0])(centre)
+    return dot(jacobian, scale) if scale.ndim == 2 else jacobian * scale
+
+
+@jax.jit
+def _mirror_tuning(target: Target, warm: Warm, step_size: Array, sigma: Array) -> dict[str, Array]:
+    """Derive the mirror walk's settings from those of outside reflection.
+
+    The leapfrog step that is accepted 70% of the time measures both the target's curvature and
+    the closeness of the walls. A mirror step that is √2/8 as long has a small bias.
+    """
+    tuning = warm.tuning
+    scale = user_scale(target, tuning.scale, warm.centre)
+    memory = (tuning.path_length / 1.5) ** 2  # the time to forget, in units of the metric
+    if sigma is None:
+        sigma = (
+            scale if scale.ndim == 1 else jnp.pad(scale, ((0, 0), (0, len(scale) - scale.shape[1])))
+        )
+    else:
+        variances = scale**2 if scale.ndim == 1 else jnp.sum(scale**2, axis=1)
+        memory *= jnp.max(variances / (jnp.sum(sigma**2, axis=1) if sigma.ndim == 2 else sigma**2))
+    if step_size is None:
+        step_size = tuning.step_size**2 / 64
+    thin = jnp.clip(jnp.ceil(0.3 * memory / step_size), 1, _MOST_THIN).astype(np.int32)
+    position = jax.vmap(lambda u: place(target.chart, u))(warm.chains.state.position)
+    return {"step_size": step_size, "scale": sigma, "thin": thin, "position": position}
+
+
+@pytree
+class _Draws(Observer):
+    logdensity: Any
+
+    def record(self, x: Array, memory: Tree, totals: Tree) -> Tree:
+        return Draw(
+            x, jnp.zeros(()) if self.logdensity is None else self.logdensity(x), jnp.ones(())
+        )
+
+
+def exact_start(warm: Warm, thin: int | None) -> dict[str, Array]:
+    """Return what an exact kernel goes on from, in the form that results store."""
+    state = warm.chains.state._asdict() | warm.tuning._asdict()
+    return state | {
+        "thin": np.int32(thin or 1),
+        "num_warmup": warm.windows * WINDOW,
+        "drawn": np.int32(0),
+    }
+
+
+def mirror_start(
+    target: Target,
+    warm: Warm,
+    step_size: Array,
+    sigma: Array,
+    thin: int | None,
+    burn_in: int | None,
+) -> dict[str, Array]:
+    """Return what the mirror walk goes on from. Its first `burn_in` draws are discarded."""
+    state = compute(_mirror_tuning, target, warm, step_size, sigma)
+    state["thin"] = state["thin"] if thin is None else np.int32(thin)
+    burn_in = _MIRROR_BURN_IN if burn_in is None else burn_in
+    extra = {"path_length": np.float32(np.nan), "num_warmup": burn_in * state["thin"]}
+    return state | extra | {"drawn": np.int32(burn_in), "fresh": np.True_}
+
+
+def mirror_walk(posed: Posed, resume: dict[str, Array], observer: Observer) -> MirrorWalk:
+    """Return the gradient system's walk. Continuous increments keep its draws off a lattice."""
+    sde = langevin(posed.logdensity, 2**0.5 * resume["scale"])
+    grid = Uniform(0.0, resume["step_size"])
+    return MirrorWalk(bind(sde, posed.prepared), posed.prepared, grid, observer, "uniform")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """All that stays fixed while draws are taken."""
+
+    key: Array
+    posed: Posed
+    target: Target
+    method: str
+    names: Names
+    problem: dict[str, Any] | None
+
+    def draw(self, resume: dict[str, Array], count: int, monitor: Monitor) -> Samples:
+        """Take `count` more draws from each chain."""
+        xp = namespace(resume["thin"], resume["drawn"])
+        thin, drawn = (xp.asarray(resume[name], int) for name in ("thin", "drawn"))
+        start, stops = thin * drawn, thin * (drawn + xp.arange(1, count + 1))
+        walk: Any
+        if self.method == "mirror":
+            walk = mirror_walk(self.posed, resume, _Draws(self.posed.logdensity))
+            state: Tree = (resume["position"], None)
+            start = start if "fresh" not in resume else 0
+        else:
+            walk = walk_for(self.target, Tuning(*(resume[name] for name in Tuning._fields)))
+            kernel_state = State(*(resume[name] for name in State._fields))
+            state = Chain(kernel_state, np.ones(len(kernel_state.position)))
+        if not is_traced(stops):
+            monitor.begin("sample", int(stops[-1] - start) * len(resume["position"]))
+        options = {
+            "slots": SLOTS,
+            "monitor": monitor,
+            "name": f"draws{drawn}" if monitor.saves else None,
+        }
+        try:
+            result = run(bits.derive(self.key, 5), walk, state, stops, start=start, **options)  # type: ignore[arg-type]
+        except Interrupted as stop:
+            done = jax.tree.leaves(stop.result.records)[0].shape[1]
+            raise Interrupted(self._package(resume, stop.result) if done else None) from None
+        return self._package(resume, result)
+
+    def _package(self, resume: dict[str, Array], result: Run) -> Samples:
+        zeros = np.zeros(len(resume["position"]), np.float32)
+        counts = {
+            name: result.totals.get(name, zeros)
+            for name in ("accepted", "capped", "nonfinite", "failed")
+        }
+        if self.method == "mirror":
+            draws, state = result.records["observed"], {"position": result.state[0]}
+            counts["accepted"] = zeros + resume["thin"] * float(draws.acceptance.shape[1])
+        else:
+            draws, state = in_user_terms(self.target, result.records), result.state.state._asdict()
+        resume = {name: value for name, value in resume.items() if name != "fresh"} | state
+        resume["drawn"] = resume["drawn"] + np.int32(draws.acceptance.shape[1])
+        problem = self.problem and json.dumps(self.problem)
+        return Samples(*to_device((*draws, counts)), resume, self.method, self.names, problem)  # type: ignore[arg-type]
+
+
+def join(earlier: Samples | None, later: Samples) -> Samples:
+    """Append draws to those of the same chains."""
+    if earlier is None:
+        return later
+    xp = namespace(earlier, later)
+    fields = ("_points", "logdensity", "acceptance")
+    joined = {f: xp.concatenate([getattr(earlier, f), getattr(later, f)], axis=1) for f in fields}
+    counts = jax.tree.map(xp.add, earlier.counts, later.counts)
+    return replace(later, **to_device(joined | {"counts": counts}))
