@@ -28,7 +28,13 @@ class GradientError(TypeError):
 
 
 class StorageError(OSError):
-    """A checkpoint or a saved result cannot be read, written or used."""
+    """A checkpoint or a saved result cannot be read, written or used.
+
+    Attributes:
+        result: If a save failed during a run, the work done so far, as for `Interrupted`.
+    """
+
+    result: Any = None
 
 
 class Interrupted(KeyboardInterrupt):

@@ -1,7 +1,5 @@
 """A Monte Carlo value with its standard error."""
 
-from statistics import NormalDist
-
 import jax
 import numpy as np
 
@@ -27,10 +25,13 @@ class Estimate:
     replicates: Tree = None
 
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
-        """Return the ends of a normal confidence interval, which leaves out the bias."""
+        """Return the ends of a Student t confidence interval, which leaves out the bias."""
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}; pass a probability, such as 0.95")
-        z = NormalDist().inv_cdf(0.5 + level / 2)
+        from scipy.special import stdtrit
+
+        replicates = jax.tree.leaves(self.replicates)
+        z = float(stdtrit(len(replicates[0]) - 1 if replicates else 1e9, 0.5 + level / 2))
         return (
             jax.tree.map(lambda v, s: v - z * s, self.value, self.stderr),
             jax.tree.map(lambda v, s: v + z * s, self.value, self.stderr),

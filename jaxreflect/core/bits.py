@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import Array, float_type, is_traced
+from jaxreflect.core.host import Array, float_type, is_traced, namespace
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -37,10 +37,10 @@ def derive(key: Array, purpose: int, index: Array = 0) -> Array:
 
 def words(key: Array, chains: Array, size: int, slot: Array = 0) -> Array:
     """Return uint32 words of shape `(size, len(chains))`, distinct for each chain and slot."""
-    pairs = (size + 1) // 2
-    counter = jnp.arange(pairs, dtype=np.uint32) + jnp.asarray(slot, np.uint32) * np.uint32(pairs)
+    xp, pairs = namespace(key, chains, slot), (size + 1) // 2
+    counter = xp.arange(pairs, dtype=np.uint32) + xp.asarray(slot, np.uint32) * np.uint32(pairs)
     a, b = threefry(key, chains[None, :], counter[:, None])
-    return jnp.concatenate([a, b[: size - pairs]])
+    return xp.concatenate([a, b[: size - pairs]])
 
 
 def uniform(word: Array) -> Array:

@@ -85,7 +85,7 @@ class Function:
     graph: Graph = static()
 
     def __call__(self, *args: Array) -> Tree:
-        jaxpr = self.graph.jaxpr
+        jaxpr: Any = self.graph.jaxpr
         inputs = [jnp.asarray(a, v.aval.dtype) for a, v in zip(args, jaxpr.invars, strict=True)]
         outputs = jax.core.eval_jaxpr(jaxpr, self.constants, *inputs)
         return jax.tree.unflatten(self.graph.tree, outputs)
@@ -125,15 +125,15 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def _check_indices(jaxpr: Jaxpr, name: str) -> None:
+def _check_indices(jaxpr: Any, name: str) -> None:
     """Refuse a literal index beyond the end of a vector, which JAX would clamp silently."""
     indices = {
         eqn.outvars[0]: int(eqn.invars[1].val)
         for eqn in jaxpr.eqns
         if eqn.primitive.name == "select_n"
         and isinstance(eqn.invars[1], Literal)
-        and eqn.invars[1].aval.shape == ()
-        and eqn.invars[1].aval.dtype.kind == "i"
+        and np.ndim(eqn.invars[1].val) == 0
+        and np.result_type(eqn.invars[1].val).kind == "i"
     }
     for eqn in jaxpr.eqns:
         if eqn.primitive.name == "dynamic_slice" and eqn.invars[0].aval.ndim == 1:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, is_traced
@@ -34,8 +34,8 @@ def refuse_gradient(tree: T, reason: str) -> T:
 _NOT, _STEPWISE, _SLOPED = 0, 1, 2
 
 
-def _dependence(jaxpr: Jaxpr, inputs: Sequence[int]) -> tuple[list[int], bool]:
-    """Return how each output depends on the inputs, and whether a step is added to anything."""
+def _dependence(jaxpr: Any, inputs: Sequence[int]) -> tuple[list[int], bool]:
+    """Return how each output depends on the inputs, and whether a step is mixed into a slope."""
     kinds = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
     jumps = False
 
@@ -53,7 +53,7 @@ def _dependence(jaxpr: Jaxpr, inputs: Sequence[int]) -> tuple[list[int], bool]:
             stepped = name in ("floor", "ceil", "round", "sign")
             floats = [getattr(var.aval.dtype, "kind", "") == "f" for var in eqn.outvars]
             results = [kind if f and not stepped else min(kind, _STEPWISE) for f in floats]
-            if name in ("add", "sub") and all(floats):
+            if name in ("add", "sub", "mul") and all(floats):
                 jumps |= sorted(given) == [_STEPWISE, _SLOPED]
         kinds.update(zip(eqn.outvars, results, strict=True))
     return read(jaxpr.outvars), jumps
@@ -72,3 +72,24 @@ def has_jump(function: Any, constants: Sequence[bool] | None = None) -> bool:
     moving += [False] * (len(jaxpr.invars) - 1) + [constants is None]
     outputs, jumps = _dependence(jaxpr, [_SLOPED if flag else _NOT for flag in moving])
     return jumps or _STEPWISE in outputs
+
+
+def refuse_jumps(paths: T, functions: dict[str, Any]) -> tuple[T, dict[str, Any]]:
+    """Guard a walk's inputs, since differentiating along paths misses any jump in a function."""
+    if not is_traced(paths, functions):
+        return paths, functions
+    reason = (
+        "{} looks discontinuous, so a gradient through the walk would miss its jump; smooth it "
+        "with a sigmoid or, for a mean under a known density, use rf.expectation"
+    )
+    guarded = dict(functions)
+    for name, function in functions.items():
+        if has_jump(function):
+            paths = refuse_gradient(paths, reason.format(name))
+        count = len(jax.tree.leaves(function))
+        jumping = [has_jump(function, [i == j for j in range(count)]) for i in range(count)]
+        if any(jumping):
+            pairs = zip(jumping, function.constants, strict=True)
+            constants = (refuse_gradient(c, reason.format(name)) if j else c for j, c in pairs)
+            guarded[name] = Function(tuple(constants), function.graph)
+    return paths, guarded

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxreflect.core.host import Array
+from jaxreflect.core.host import Array, is_traced
 
 T = TypeVar("T")
 
@@ -17,6 +17,11 @@ FAR = 1e30
 def dot(a: Array, b: Array) -> Array:
     """Multiply at full precision: TF32 would leak points through walls."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def product(a: Array, b: Array) -> Array:
+    """Multiply matrices in NumPy if both are concrete, and else like `dot`."""
+    return dot(a, b) if is_traced(a, b) else a @ b
 
 
 def apply(scale: Array, v: Array) -> Array:

@@ -145,3 +145,28 @@ def restore(tree: Tree) -> Tree:
         lambda x: jax.device_put(x) if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else x,
         tree,
     )
+
+
+def pack(tree: Tree, arrays: dict[str, Array] | None = None) -> tuple[Any, dict[str, Array]]:
+    """Split nested dicts, lists and tuples into a JSON layout and the arrays that it names."""
+    arrays = {} if arrays is None else arrays
+    if tree is None:
+        return None, arrays
+    if type(tree) is dict and all(isinstance(key, str | int) for key in tree):
+        return {"dict": [[key, pack(item, arrays)[0]] for key, item in tree.items()]}, arrays
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [pack(item, arrays)[0] for item in tree]}, arrays
+    if not isinstance(tree, np.ndarray | np.generic | int | float):
+        raise StorageError(f"a {type(tree).__name__} cannot be saved; use dicts, lists and tuples")
+    arrays[name := f"array{len(arrays)}"] = np.asarray(tree)
+    return name, arrays
+
+
+def unpack(layout: Any, arrays: dict[str, Array]) -> Tree:
+    """Undo `pack`."""
+    if layout is None or isinstance(layout, str):
+        return layout and arrays[layout]
+    ((kind, items),) = layout.items()
+    if kind == "dict":
+        return {key: unpack(item, arrays) for key, item in items}
+    return (list if kind == "list" else tuple)(unpack(item, arrays) for item in items)

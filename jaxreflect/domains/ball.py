@@ -12,6 +12,8 @@ from jaxreflect.core.pytree import assign, pytree
 from jaxreflect.domains.base import Contact, Domain, Wall, along, as_vector
 from jaxreflect.errors import DomainError
 
+_MOST_BOUNCES = 32
+
 
 @pytree
 class _Centred(Domain):
@@ -46,11 +48,17 @@ def bounce(excess: Array, width: Array) -> tuple[Array, Array, Array]:
 
     Returns:
         Whether the last mirror is the opposite wall, the distance left from that last wall,
-        and the sum of the depths of all contacts.
+        and the sum of the depths of all contacts, which is infinite if there are too many.
     """
     extra = jnp.floor(excess * (1 / width))
     opposite = extra != 2 * jnp.floor(0.5 * extra)
-    return opposite, excess - extra * width, (extra + 1) * (excess - 0.5 * extra * width)
+    rest, depth = excess - extra * width, (extra + 1) * (excess - 0.5 * extra * width)
+    wild = (extra >= _MOST_BOUNCES) & (extra < jnp.inf)
+    return (
+        opposite,
+        jnp.where(wild, jnp.clip(rest, 0, width), rest),
+        jnp.where(wild, jnp.inf, depth),
+    )
 
 
 @pytree

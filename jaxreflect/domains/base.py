@@ -159,7 +159,8 @@ class Domain(abc.ABC):
     def _fold(self, x: Array, once: bool = False) -> tuple[Array, Contact] | None:
         """Mirror `x` until it is inside, if there is a closed form.
 
-        The contact is the first one, with the depths of all summed. It is NaN unless `x` is finite.
+        The contact is the first one, with the depths of all summed. That is NaN unless `x` is
+        finite, and infinite if it took too many mirrors.
         With `once`, the point may be NaN wherever one mirror is not enough.
         """
         return None

@@ -89,7 +89,7 @@ class _Pair(Domain):
         point = jnp.where(crossed, crossing.point, points[index])
         distance, towards = polar(point - x)
         normal = jnp.where(crossed, crossing.normal, normals[index])
-        on_seam = ~crossed & (index >= 2) & (distance > 1e-4 * size)
+        on_seam = (crossed | (index >= 2)) & (distance > 1e-4 * size)
         normal = jnp.where(on_seam, side * towards, normal)
         depth = jnp.where(crossed | (index >= 2), side * distance, jnp.sum((point - x) * normal))
         return Contact(point, normal, depth)

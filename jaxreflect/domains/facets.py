@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.host import Array, known, namespace, rounding
-from jaxreflect.core.numerics import FAR, dot, first_largest, polar, select
+from jaxreflect.core.numerics import FAR, dot, first_largest, polar, product, select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.base import Contact, Domain, Wall, along, onto_hull
 from jaxreflect.domains.boolean import Intersection
@@ -44,10 +44,10 @@ class Facets(Domain):
             rows, limits = np.zeros((1, rows.shape[1])), np.full(1, FAR)
         before = xp.sum(rows**2, axis=1)
         if plane is not None:
-            across = _times(rows, plane.normals.T)
+            across = product(rows, plane.normals.T)
             rows, limits = (
-                rows - _times(across, plane.normals),
-                limits - _times(across, plane.levels),
+                rows - product(across, plane.normals),
+                limits - product(across, plane.levels),
             )
         square = xp.sum(rows**2, axis=1)
         binding = square > (1e-10 * before if xp is jnp else 0)
@@ -106,10 +106,6 @@ class Facets(Domain):
         direction = jax.lax.erf_inv(2 * u[: self.chart.dim] - 1)
         nearness = jnp.max(dot(self.rounded.rows, direction) / self.rounded.limits)
         return self.chart.forward(direction * u[-1] ** 0.5 / jnp.maximum(nearness, 0.3))[0]
-
-
-def _times(a: Array, b: Array) -> Array:
-    return a @ b if namespace(a, b) is np else dot(a, b)
 
 
 def _gather(rows: Array, slots: Array) -> tuple[Array, Array]:

@@ -72,7 +72,7 @@ class _Implicit(Domain):
 
 
 def _probes(domain: Domain) -> tuple[Array, Array]:
-    chains = jnp.arange(_PROBES, dtype=np.uint32)
+    chains = np.arange(_PROBES, dtype=np.uint32)
     u = bits.uniform(bits.words(np.zeros(2, np.uint32), chains, domain.dim + 1)).T
     return jax.vmap(lambda u: domain._propose(u, jnp.ones(())))(u), u[:, -1]
 

@@ -54,7 +54,7 @@ def _pair(matrix: Any, vector: Any, names: tuple[str, str]) -> tuple[Array, Arra
 
 def _from_scipy(given: dict[str, Any]) -> dict[str, Any]:
     """Rewrite SciPy's `LinearConstraint` and `Bounds` objects as plain arguments."""
-    found = []
+    found: list[Any] = []
     for name, value in list(given.items()):
         items = value if isinstance(value, list | tuple) else [value]
         if items and all(hasattr(item, "lb") for item in items):

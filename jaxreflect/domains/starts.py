@@ -20,12 +20,8 @@ _FIXED_KEY = np.zeros(2, np.uint32)
 
 
 @jax.jit
-def _search(key: Array, domain: Domain) -> tuple[Array, Array]:
+def _search(domain: Domain, u: Array, spread: Array) -> tuple[Array, Array]:
     """Return candidate points and their depths, which are negative for those inside."""
-    index = jnp.arange(_BATCH, dtype=np.uint32)
-    u = bits.uniform(bits.words(key, index, domain.dim + 3)).T
-    # Where the set is not enclosed, look near unit scale first, and at other scales after.
-    spread = jnp.where(index < _BATCH // 2, 1, 10 ** (8 * u[:, 0] - 3))
 
     def attempt(u: Array, spread: Array) -> tuple[Array, Array]:
         return descend(domain, domain._propose(u[2:], spread), u[1])
@@ -35,7 +31,11 @@ def _search(key: Array, domain: Domain) -> tuple[Array, Array]:
 
 def _successes(key: Array, domain: Domain) -> tuple[Array, Array]:
     """Return half a batch of interior points with their depths, repeating some if need be."""
-    points, depths = compute(_search, key, detach(domain))
+    index = np.arange(_BATCH, dtype=np.uint32)
+    u = bits.uniform(bits.words(key, index, domain.dim + 3)).T
+    # Where the set is not enclosed, look near unit scale first, and at other scales after.
+    spread = 10 ** ((8 * u[:, 0] - 3) * (index >= _BATCH // 2))
+    points, depths = compute(_search, detach(domain), u, spread)
     xp = namespace(points)
     found = depths < 0
     if xp is np and not found.any():
@@ -112,9 +112,10 @@ def check_points(domain: Domain, x: Any, name: str) -> Array:
         where = ", ".join(map(str, np.unravel_index(worst[0], x.shape[:-1])))
         point = np.asarray(known(x)).reshape(-1, domain.dim)[worst[0]]
         distance = compute(lambda d, x: d.sdf(x), known(domain), point)
+        label = f"{name}[{where}]" if where else name
         raise DomainError(
-            f"{name}{f'[{where}]' if where else ''} lies {distance if distance > 0 else worst[1]:.3g}"
-            " outside the domain; pass a point inside, such as domain.interior_point()"
+            f"{label} lies {distance if distance > 0 else worst[1]:.3g} outside the domain; "
+            "pass a point inside, such as domain.interior_point()"
         )
     return x
 

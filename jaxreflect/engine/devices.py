@@ -35,7 +35,10 @@ def on_cpu() -> bool:
 
 def _devices() -> list[Any]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+    devices = jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+    # Some libraries split the CPU into far more devices than it has cores.
+    crowded = devices[0].platform == "cpu" and jax.local_device_count("cpu") > max(8, 2 * cores())
+    return devices[:1] if crowded and jax.process_count() == 1 else devices
 
 
 def cores() -> int:
@@ -130,7 +133,7 @@ class Layout(NamedTuple):
 
     def map(self, work: Callable[[int], T], indices: Sequence[int]) -> list[T]:
         """Apply `work` to each index, on several threads if there are several."""
-        if self.threads == 1 or len(indices) <= 1:
+        if self.threads == 1 or len(self.spans) == 1:
             return [work(i) for i in indices]
         x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 

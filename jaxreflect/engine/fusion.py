@@ -15,7 +15,7 @@ _LOOP_COST = 14
 """What one more fused loop costs, in simple operations per chain."""
 
 _NEVER_COPIED = frozenset(
-    "acos asin atan atan2 cbrt div erf exp exp2 expm1 log log1p logistic pow rem rsqrt sqrt tan tanh".split()  # noqa: SIM905
+    "atan2 cbrt div erf exp exp2 expm1 log log1p logistic pow rem rsqrt sqrt tan tanh".split()  # noqa: SIM905
 )
 _FREE = frozenset(
     "broadcast_in_dim copy reshape slice split squeeze stop_gradient transpose unstack".split()  # noqa: SIM905

@@ -35,7 +35,7 @@ def across_chains(function: Callable[..., Tree], *args: Tree) -> Tree:
 
 
 def _is_vote(eqn: Any) -> bool:
-    return bool(eqn.params.get("name") == jaxreflect_any_chain.__name__)
+    return bool(eqn.params.get("name") == "jaxreflect_any_chain")
 
 
 def _scan_sizes(eqn: Any) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """The host's view of a long run: a progress bar, and a checkpoint file."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 
 from jaxreflect.core import checks, storage
 from jaxreflect.core.host import Array, Tree, float_type
-from jaxreflect.errors import StorageError
+from jaxreflect.errors import Interrupted, StorageError
 
 _QUIET_SECONDS = 2.0
 
@@ -41,6 +42,9 @@ class Monitor:
         self._path = None if checkpoint is None else Path(checkpoint).expanduser()
         self._every = every
         self._arrays: dict[str, Array] = {}
+        self._failure: StorageError | None = None
+        self.result: Any = None
+        """The finished result, to hand over if the last save fails."""
         self._unsaved, self._due = False, time.monotonic() + every
         if self._path is None:
             return
@@ -52,6 +56,8 @@ class Monitor:
         else:
             self._problem = identify(None)
             self._flush()  # find out now if the file cannot be written
+            if self._failure is not None:
+                raise self._failure
 
     def __enter__(self) -> "Monitor":
         return self
@@ -60,8 +66,11 @@ class Monitor:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         self._close_bar()
-        if self._unsaved and not isinstance(error, StorageError):
+        if self._unsaved and self._failure is None:
             self._flush()
+        if self._failure is not None:
+            self._failure.result = getattr(error, "result", self.result)
+            raise self._failure from self._failure.__cause__
 
     def begin(self, label: str, total: int) -> None:
         """Start a stage of `total` steps, summed over chains."""
@@ -107,19 +116,24 @@ class Monitor:
         self, name: str, tree: Tree, *, replacing: str | None = None, flush: bool = False
     ) -> None:
         """Put a pytree in the checkpoint, and write the file if asked or if it is time."""
-        if not self.saves:
+        if not self.saves or self._failure is not None:
             return
         kept = {k: v for k, v in self._arrays.items() if not k.startswith(f"{replacing}:")}
         self._arrays = kept | storage.flatten(jax.tree.map(np.asarray, tree), f"{name}:")
         self._unsaved = True
         if flush or self.is_due():
             self._flush()
+            if self._failure is not None and not isinstance(sys.exception(), KeyboardInterrupt):
+                raise Interrupted  # each layer then packs up its work, and `__exit__` says why
 
     def _flush(self) -> None:
         assert self._path is not None
         began = time.monotonic()
-        if jax.process_index() == 0:
-            storage.write(self._path, "checkpoint", {"problem": self._problem}, self._arrays)
+        try:
+            if jax.process_index() == 0:
+                storage.write(self._path, "checkpoint", {"problem": self._problem}, self._arrays)
+        except StorageError as failure:
+            self._failure = failure
         # However large the file grows, saving takes at most a fifth of the time.
         self._due = time.monotonic() + max(self._every, 4 * (time.monotonic() - began))
         self._unsaved = False

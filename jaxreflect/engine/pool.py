@@ -66,10 +66,8 @@ def pool(
             )
 
         first = (first_copy + low) * cases
-        options = {"monitor": monitor, "name": name and f"{name}/wave{low}"}
-        return run(
-            key, walk, jax.tree.map(chains, state), stops, first_chain=first, **options
-        ).records  # type: ignore[arg-type]
+        batch, label = jax.tree.map(chains, state), name and f"{name}/wave{low}"
+        return run(key, walk, batch, stops, first_chain=first, monitor=monitor, name=label).records
 
     def by_group(records: Tree) -> Tree:
         def total(x: Array) -> Array:

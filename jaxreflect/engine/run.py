@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import Array, Tree, is_eager, is_traced, namespace
+from jaxreflect.core.host import Array, Tree, float_type, is_eager, is_traced, namespace
 from jaxreflect.engine.devices import Layout, tile_width, unrolling
 from jaxreflect.engine.loop import Carry, Leg, Shape, advance, output_shapes
 from jaxreflect.engine.monitor import Monitor
@@ -152,9 +152,9 @@ class _EagerRun:
             self._store((0, chains), 0, kept, saved["records"])
         # One tuple, replaced whole, so that Ctrl-C cannot leave its parts out of step.
         now: tuple[list[Carry] | Carry, int, int] = (carry, step, kept)
-        leaves, structure = jax.tree.flatten((self.walk, carry))
-        sizes = tuple(np.shape(leaf)[1:] for leaf in leaves)
-        pace = _pace((structure, sizes, shape, slots, self.layout.size, leaves[-1].dtype))
+        leaves, structure = jax.tree.flatten((self.walk, jax.tree.map(lambda x: x[0], carry)))
+        sizes = tuple(map(np.shape, leaves))
+        pace = _pace((structure, sizes, shape, slots, self.layout.size, float_type()))
 
         def snapshot() -> dict[str, Tree]:
             return self._snapshot(self._whole(now[0]), *now[1:])
@@ -172,13 +172,14 @@ class _EagerRun:
                 monitor.advance((now[1] - step) * chains, seconds)
                 if name and self.layout.agree(int(monitor.is_due())):
                     monitor.keep(name, snapshot(), flush=True)
+            if name and monitor.saves:
+                monitor.keep(name, snapshot())
         except KeyboardInterrupt:
             state = snapshot()
             if name:
                 monitor.keep(name, state, flush=True)
-            raise Interrupted(Run(*state["carry"][:2], state["records"], now[1])) from None
-        if name and monitor.saves:
-            monitor.keep(name, snapshot())
+            so_far = Run(state["carry"].state, state["carry"].totals, state["records"], now[1])
+            raise Interrupted(so_far) from None
         carry = self._whole(now[0], errors=False)
         return Run(carry.state, carry.totals, self.records, now[1])
 
@@ -221,8 +222,8 @@ class _EagerRun:
                 self._store(spans[i], kept, reached, self.layout.gather(records, spans[i]))
             return carry
 
-        if first:  # compile on this thread, and off the clock
-            call(0, leg._replace(count=np.int32(0)))
+        if first:  # compile once, and off the clock
+            self.layout.map(lambda i: call(i, leg._replace(count=np.int32(0))), [0])
         began = time.perf_counter()
         return self.layout.map(work, range(len(spans))), time.perf_counter() - began
 

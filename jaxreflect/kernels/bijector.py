@@ -30,8 +30,8 @@ def unconstrain(domain: Domain) -> tuple[Chart, Domain | None]:
     """Return the map from free coordinates, and the walls that remain in those."""
     if (found := domain._bijection()) is None:
         raise DomainError(
-            f"a bijector needs a Box or a Simplex, alone or as a part, but domain is {domain!r:.80};"
-            " use method='reflect', or 'billiard' for a polytope"
+            "a bijector needs a Box or a Simplex, alone or as a part, but domain is "
+            f"{domain!r:.80}; use method='reflect', or 'billiard' for a polytope"
         )
     chart, rest = found
     return chart, rest and Pullback(rest._prepare(), chart)
@@ -74,7 +74,7 @@ def step(
     old = hamiltonian.State(state.free, state.logdensity, state.logdensity_grad)
     density = pull_back(logdensity, chart)
     new, info = hamiltonian.run_once(
-        lambda noise: reflect.transition(noise, old, density, walls, move), key, move
+        lambda noise: reflect.transition(noise, old, density, walls, move), key, move, domain
     )
     position = chart.forward(new.position)[0]
     return State(position, new.logdensity, new.logdensity_grad, new.position), info

@@ -45,7 +45,7 @@ def step(
     move = hamiltonian.as_move(step_size, num_steps, scale, walls._hull, max_bounces)
     table = tabulate(walls, move.scale)
     return hamiltonian.run_once(
-        lambda n: transition(n, state, logdensity, walls, move, table), key, move
+        lambda n: transition(n, state, logdensity, walls, move, table), key, move, domain
     )
 
 

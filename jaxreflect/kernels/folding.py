@@ -20,7 +20,8 @@ class Reflection(NamedTuple):
 
     Attributes:
         local_time: Twice the depth, summed over the step's contacts.
-        failed: The point was still outside after all folds, so the step was not taken.
+        failed: The step needed too many mirrors, so its contacts were dropped. The chain stays
+            put, except in a ball or a box, where it lands as all the mirrors would have it.
         nonfinite: The trial point was NaN or infinite, so the step was not taken.
         visits: What `visit` made of the contacts.
     """
@@ -35,7 +36,7 @@ def _touch(
     domain: Domain, start: Array, x: Array, direction: Direction | None
 ) -> tuple[Contact, Array]:
     """Return where `x` is mirrored, and along which direction."""
-    rounds = 2 if domain._flat else 4
+    rounds = 2 if domain._flat else 3
     if direction is None:
         contact = domain._contact(x)
         nearest = contact, contact.normal
@@ -82,14 +83,14 @@ def fold(
     simple = direction is None and (visit is None or domain._smooth)
     if simple and (closed := domain._fold(trial)) is not None:
         x, contact = closed
-        finite = contact.depth < jnp.inf
+        # A wild step, as from a singular drift, would swamp the local time. It is counted and its
+        # contacts are dropped, but the chain moves: from its old point it would only fail again.
+        finite, sound = contact.depth <= jnp.inf, contact.depth < jnp.inf
         if visit is not None:
-            touched = finite & (contact.depth > 0)
+            touched = sound & (contact.depth > 0)
             visits = select(touched, visit(visits, contact, contact.normal), visits)
-        local_time = jnp.where(finite, 2 * contact.depth, 0)
-        return jnp.where(finite, x, start), Reflection(
-            local_time, jnp.array(False), ~finite, visits
-        )
+        local_time = jnp.where(sound, 2 * contact.depth, 0)
+        return jnp.where(finite, x, start), Reflection(local_time, finite & ~sound, ~finite, visits)
 
     def mirror(state: Tree) -> Tree:
         x, _, count, local_time, visits = state

@@ -137,8 +137,9 @@ def as_move(
 
 
 def run_once(
-    transition: Callable[[Array], tuple[State, Info]], key: Any, move: Move
+    transition: Callable[[Array], tuple[State, Info]], key: Any, move: Move, domain: Any
 ) -> tuple[State, Info]:
     """Feed a transition from a JAX key, and refuse to be differentiated."""
+    refuse_gradient(domain, NO_GRADIENT)  # it may reach the result through comparisons alone
     noise = bits.words(checks.key_words(key), np.zeros(1, np.uint32), noise_size(move.scale))
     return refuse_gradient(transition(noise[:, 0]), NO_GRADIENT)

@@ -48,7 +48,9 @@ def step(
     domain = domain._prepare()
     scale = hamiltonian.as_scale(metric, domain.dim)
     move = hamiltonian.as_move(step_size, num_steps, scale, domain._hull)
-    return hamiltonian.run_once(lambda n: transition(n, state, logdensity, domain, move), key, move)
+    return hamiltonian.run_once(
+        lambda n: transition(n, state, logdensity, domain, move), key, move, domain
+    )
 
 
 def transition(

@@ -86,10 +86,15 @@ def _check_direction(sde: ReflectedSDE, domain: Domain, t: Array) -> None:
     )
 
 
-def _spread(sde: ReflectedSDE, t: Array, x: Array) -> Array:
-    """Return the largest standard deviation of a coordinate, per root of time."""
+@jax.jit
+def spreads(sde: ReflectedSDE, t: Array, x: Array) -> Array:
+    """Return each coordinate's standard deviation per root of time."""
     sigma = sde.diffusion(t, x)
-    return jnp.max(norm(sigma) if sigma.ndim == 2 else jnp.abs(sigma))
+    return norm(sigma) if sigma.ndim == 2 else jnp.broadcast_to(jnp.abs(sigma), x.shape)
+
+
+def _spread(sde: ReflectedSDE, t: Array, x: Array) -> Array:
+    return jnp.max(spreads(sde, t, x))
 
 
 @jax.jit
@@ -151,8 +156,8 @@ def report_trouble(failed: Array, nonfinite: Array, steps: Array) -> None:
         )
     if failed:
         warn(
-            f"{failed:,} of {steps:,} steps could not be reflected into the domain and were not "
-            "taken; lower step_size, and check that any direction points inward"
+            f"{failed:,} of {steps:,} steps could not be reflected into the domain and were left "
+            "out; lower step_size, and check that any direction points inward"
         )
 
 

@@ -47,7 +47,7 @@ class Paths:
         times: The times in `save_at`, or `None`.
         saved_local_time: The local time at `times`, of shape `(paths, times)`, or `None`.
         num_steps: The steps that a path took, on average.
-        failed: For each path, the steps not taken because they could not be reflected.
+        failed: For each path, the steps left out because they could not be reflected.
         nonfinite: For each path, the steps not taken because they were NaN or infinite.
     """
 
@@ -164,14 +164,14 @@ def _second_order(
 ) -> Run:
     """Run from each saved time to the next, since chains reach them after different step counts."""
     count = grid.count_steps(ends[-1] - t0, h)
-    # The least step is h², in units of the horizon or of the time to cross the domain.
+    # The least step is h², in units of the time to cross half the domain, or of the horizon.
     span, step, crossing = (
         *detach((ends[-1] - t0, h)),
         compute(crossing_time, *detach((problem, t0))),
     )
     xp = namespace(span, step, crossing)
     least = step * xp.clip(
-        step / xp.minimum(span, crossing), 0.1 / xp.asarray(count, float) ** 2, 1
+        step / xp.minimum(2.5 * span, crossing / 4), 0.1 / xp.asarray(count, float) ** 2, 1
     )
     most = 2**31 - 1 if is_traced(count) else min(10 * (int(count) + 1) ** 3, MAX_STEPS)
 

@@ -84,7 +84,7 @@ class MirrorWalk(Walk):
         )
 
     def record(self, state: Tree, totals: Tree) -> Tree:
-        observed = self.observer.record(*state, totals["observed"])
+        observed = self.observer.record(state[0], state[1], totals["observed"])
         return None if observed is None else totals | {"observed": observed}
 
 
@@ -103,7 +103,7 @@ class CoupledWalk(Walk):
 
     def hasty(self) -> "CoupledWalk | None":
         walk = self.coarse.hasty()
-        return walk and CoupledWalk(walk)
+        return None if walk is None else CoupledWalk(walk)
 
     def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
         first, second = bits.normal(noise).reshape(2, -1)

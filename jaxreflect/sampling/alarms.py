@@ -42,7 +42,8 @@ def check_agreement(draws: Array, labels: list[str]) -> None:
             if excess.max() > 0.1 + (4 + 30 / len(means)) / half:
                 worst = np.argmax(excess)
                 warn(
-                    f"chains disagree: R-hat is {(1 + excess[worst]) ** 0.5:.3g} for {labels[worst]}; {_MORE}"
+                    f"chains disagree: R-hat is {(1 + excess[worst]) ** 0.5:.3g} for "
+                    f"{labels[worst]}; {_MORE}"
                 )
                 return
         if len(means) >= 2 * FAMILIES:
@@ -53,7 +54,8 @@ def check_agreement(draws: Array, labels: list[str]) -> None:
             )
             if excess.max() > 0.02:
                 warn(
-                    f"chains disagree on {labels[np.argmax(excess)]}, and still remember their starts; {_MORE}"
+                    f"chains disagree on {labels[np.argmax(excess)]}, and still remember their "
+                    f"starts; {_MORE}"
                 )
 
 

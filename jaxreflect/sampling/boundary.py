@@ -12,22 +12,21 @@ from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_device, warn
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.base import Contact, Domain
-from jaxreflect.domains.charts import place
+from jaxreflect.domains.base import Contact, Domain, prepare
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Walk
 from jaxreflect.errors import DomainError
-from jaxreflect.kernels import flight, mirror
+from jaxreflect.kernels import mirror
 from jaxreflect.kernels.folding import fold
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT
 from jaxreflect.paths.problem import report_trouble
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling import alarms
-from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for
+from jaxreflect.sampling.flights import Flights
 from jaxreflect.sampling.names import Names
-from jaxreflect.sampling.sampler import mirror_start, mirror_walk, user_scale
-from jaxreflect.sampling.target import Posed, Target, build, choose, pose
+from jaxreflect.sampling.sampler import mirror_start, mirror_walk
+from jaxreflect.sampling.target import build, choose, pose
 from jaxreflect.sampling.warmup import Options, Warm, choose_starts, warm_up
 
 _CONTACTS_PER_DRAW = 3
@@ -56,40 +55,6 @@ class BoundarySamples:
         draws, dim = self.draws.shape[-2:]
         return (
             f"BoundarySamples({draws:,} draws from {self.weights.shape[-1]:,} contacts, dim {dim})"
-        )
-
-
-@pytree
-class Flights:
-    """Exact transitions, each followed by a trial flight to the wall."""
-
-    walk: ExactWalk
-    domain: Domain
-    scale: Array
-
-    @staticmethod
-    def after(target: Target, warm: Warm, domain: Domain) -> "Flights":
-        """Size the flights from a warm-up: short beside the metric and beside the kernel's step."""
-        xp, tuning = namespace(warm), warm.tuning
-        length = xp.minimum(0.5 * tuning.step_size, 1.5 / target.chart.dim**0.5)
-        if target.kernel != "reflect":  # the others' steps take no notice of the walls
-            length = min(0.3, 1.5 / target.chart.dim**0.5)
-        scale = length * compute(user_scale, target, tuning.scale, warm.centre)
-        return Flights(walk_for(target, tuning), domain, scale)
-
-    @property
-    def words(self) -> int:
-        return self.walk.noise.size + int(self.scale.shape[-1])
-
-    def step(self, chain: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree, flight.Crossing]:
-        """Return the next state, the kernel's tally, and the crossing."""
-        own, target = self.walk.noise.size, self.walk.target
-        chain, tally = self.walk.step(chain, noise[:own], clock)
-        x = place(target.chart, chain.state.position)
-        return (
-            chain,
-            tally,
-            flight.cross(noise[own:], x, target.logdensity, self.domain, self.scale),
         )
 
 
@@ -198,7 +163,9 @@ def sample_boundary(
     checks.choice(method, "method", ("auto", "mirror"))
     if step_size is not None:
         method, step_size = "mirror", checks.positive_scalar(step_size, "step_size")
-    posed: Posed = refuse_gradient(pose(logdensity, domain, Names()), NO_GRADIENT)
+    if logdensity is not None:
+        logdensity = Names().capture(logdensity, "logdensity", prepare(domain).dim)
+    posed = pose(*refuse_gradient((logdensity, domain), NO_GRADIENT))
     each, dim = -(-_CONTACTS_PER_DRAW * num_draws // chains), domain.dim
     checks.fits_in_memory(2 * each * chains * (dim + 1), f"{num_draws:,} draws", "lower num_draws")
 

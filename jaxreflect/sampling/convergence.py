@@ -89,7 +89,7 @@ def r_hat(x: Array) -> float:
         return np.nan
     x = _halves(x).astype(float)
     folded = np.abs(x - np.median(x))
-    return float(np.fmax(*(_scale_reduction(_normal_scores(y)) for y in (x, folded))))
+    return float(np.fmax.reduce([_scale_reduction(_normal_scores(y)) for y in (x, folded)]))
 
 
 def by_family(x: Array, families: int) -> Array:

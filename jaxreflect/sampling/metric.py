@@ -1,35 +1,46 @@
-"""Estimating a metric from an ensemble of points and the gradients there."""
+"""Estimating a metric from an ensemble of points and the gradients there.
+
+Concrete arrays are handled by NumPy, so that an eager warm-up compiles none of this.
+"""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxreflect.core.host import Array
-from jaxreflect.core.numerics import dot
+from jaxreflect.core.host import Array, namespace
+from jaxreflect.core.numerics import product
 
 
 def centred(values: Array) -> tuple[Array, Array]:
     """Return the columns' centre, and the deviations from it with outliers pulled in."""
+    rows = values.T.copy()  # NumPy reduces contiguous rows much faster
     for _ in range(3):
-        centre = values.mean(axis=0)
-        limit = 6 * jnp.abs(values - centre).mean(axis=0)
-        values = jnp.clip(values, centre - limit, centre + limit)
-    return centre, values - centre
+        centre = rows.mean(axis=-1, keepdims=True)
+        limit = 6 * abs(rows - centre).mean(axis=-1, keepdims=True)
+        rows = rows.clip(centre - limit, centre + limit)
+    return centre[..., 0], (rows - centre).T
+
+
+def inverse(scale: Array) -> Array:
+    """Invert a diagonal or a triangular scale, whose rows may differ in size by any factor."""
+    if scale.ndim == 1:
+        return 1 / scale
+    sizes = abs(scale).max(axis=1)
+    return namespace(scale).linalg.inv(scale / sizes[:, None]) / sizes
 
 
 def whiten(scale: Array, points: Array) -> Array:
-    """Express vectors, along the last axis, in units of a lower triangular or diagonal scale."""
+    """Express vectors, along the last axis, in units of a scale."""
     if scale.ndim == 1:
         return points / scale
+    return product(points.reshape(-1, len(scale)), inverse(scale).T).reshape(points.shape)
 
-    # Forward substitution by hand: LAPACK's would leave BLAS threads spinning on our cores.
-    def substitute(i: Array, inverse: Array) -> Array:
-        return inverse.at[i].set(
-            ((jnp.arange(len(scale)) == i) - dot(scale[i], inverse)) / scale[i, i]
-        )
 
-    return dot(points, jax.lax.fori_loop(0, len(scale), substitute, jnp.zeros_like(scale)).T)
+def _cholesky(matrix: Array) -> Array:
+    try:
+        return namespace(matrix).linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
 
 
 class Shape(NamedTuple):
@@ -52,34 +63,34 @@ def propose(scale: Array, deviations: Array, gradients: Array | None, trust: Arr
         gradients: Of the log density at some of the points, or `None`.
         trust: From 0 to 1: how much of the ensemble's correlations to believe.
     """
-    dense = scale.ndim == 2
-    sd = jnp.sqrt(jnp.clip(jnp.mean(deviations**2, axis=0), 1e-4, 1e4))
+    xp, dense = namespace(scale, deviations, gradients), scale.ndim == 2
+    sd = xp.sqrt((deviations**2).mean(axis=0).clip(1e-4, 1e4))
     if gradients is not None:
-        _, gradients = centred(dot(gradients, scale) if dense else gradients * scale)
+        _, gradients = centred(product(gradients, scale) if dense else gradients * scale)
     if not dense:
-        curvature = 0 if gradients is None else jnp.mean((gradients * sd) ** 2, axis=0)
-        variance = sd**2 / jnp.sqrt(jnp.clip(0.5 * curvature, 1, 1e20))
-        return Shape(variance, jnp.max(jnp.abs(jnp.log(variance))))
+        curvature = 0 if gradients is None else ((gradients * sd) ** 2).mean(axis=0)
+        variance = sd**2 / xp.sqrt(xp.clip(0.5 * curvature, 1, 1e20))
+        return Shape(variance, abs(xp.log(variance)).max())
 
-    eye, unit = jnp.eye(len(sd)), deviations / sd
-    correlation = jnp.where(eye == 1, 1, trust * dot(unit.T, unit) / len(unit))
-    root = sd[:, None] * jnp.linalg.cholesky(correlation)
+    unit = deviations / sd
+    correlation = xp.where(np.eye(len(sd)) == 1, 1, trust * product(unit.T, unit) / len(unit))
+    root = sd[:, None] * _cholesky(correlation)
     if gradients is not None:
-        pulls = dot(gradients, root)
-        size = jnp.maximum(jnp.max(jnp.abs(pulls)), 1)  # keeps the squares in range
-        curvatures, axes = jnp.linalg.eigh(dot((pulls / size).T, pulls / size) / len(pulls))
-        curvatures = jnp.maximum(curvatures, 1e-5 * curvatures[-1])  # smaller ones are rounding
-        root = dot(root, axes) / jnp.sqrt(jnp.maximum(size * jnp.sqrt(0.5 * curvatures), 1))
-    covariance = dot(root, root.T)
-    covariance += 1e-5 * jnp.diag(jnp.diag(covariance))
-    return Shape(covariance, jnp.max(jnp.abs(jnp.log(jnp.diag(covariance)))))
+        pulls = xp.nan_to_num(product(gradients, root))
+        size = xp.maximum(abs(pulls).max(), 1)  # keeps the squares in range
+        curvatures, axes = xp.linalg.eigh(product((pulls / size).T, pulls / size) / len(pulls))
+        curvatures = xp.maximum(curvatures, 1e-5 * curvatures[-1])  # smaller ones are rounding
+        root = product(root, axes) / xp.sqrt(xp.maximum(size * xp.sqrt(0.5 * curvatures), 1))
+    covariance = product(root, root.T)
+    covariance += 1e-5 * xp.diag(xp.diag(covariance))
+    return Shape(covariance, abs(xp.log(xp.diag(covariance))).max())
 
 
 def blend(scale: Array, shape: Shape, gain: Array) -> Array:
     """Move a scale part of the way to a proposed metric. Keep it if the proposal is not finite."""
+    xp = namespace(scale, shape, gain)
     if scale.ndim == 1:
-        new = scale * jnp.sqrt(1 - gain + gain * shape.covariance)
+        new = scale * xp.sqrt(1 - gain + gain * shape.covariance)
     else:
-        mixed = (1 - gain) * jnp.eye(len(scale)) + gain * shape.covariance
-        new = dot(scale, jnp.linalg.cholesky(mixed))
-    return jnp.where(jnp.isfinite(new).all(), new, scale)
+        new = product(scale, _cholesky((1 - gain) * np.eye(len(scale)) + gain * shape.covariance))
+    return xp.where(xp.isfinite(new).all(), new, scale)

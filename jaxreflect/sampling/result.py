@@ -11,8 +11,9 @@ import numpy as np
 from jaxreflect.core import storage
 from jaxreflect.core.host import Array, Tree, is_traced
 from jaxreflect.core.pytree import pytree, static
-from jaxreflect.sampling import summary
+from jaxreflect.sampling.export import inference_data
 from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.summary import Diagnostics, Summary, summarise, worst_nested_r_hat
 
 
 @pytree
@@ -43,18 +44,18 @@ class Samples:
         """An array of shape `(chains, draws, dim)`, or a dict of arrays for named parameters."""
         return self._names.unpack(self._points)
 
-    def summary(self) -> summary.Summary:
+    def summary(self) -> Summary:
         """Return each coordinate's mean, sd, standard error, effective sizes and R-hat."""
         return self._summary
 
     @functools.cached_property
-    def _summary(self) -> "summary.Summary":
+    def _summary(self) -> Summary:
         if is_traced(self) or self._points.ndim != 3:
             raise TypeError("a summary needs one run's draws; take it outside jit and vmap")
-        return summary.summarise(np.asarray(self._points), self._names)
+        return summarise(np.asarray(self._points), self._names)
 
     @functools.cached_property
-    def diagnostics(self) -> "summary.Diagnostics":
+    def diagnostics(self) -> Diagnostics:
         """How the run went: the tuning, acceptance, trouble counts, R-hats and effective sizes."""
         table, resume = self.summary(), self._resume
         totals = {
@@ -65,7 +66,7 @@ class Samples:
             return float(pick(self._names.pack(values, "summary")))
 
         transitions = self.logdensity.size * int(resume["thin"])
-        return summary.Diagnostics(
+        return Diagnostics(
             method=self.method,
             step_size=float(resume["step_size"]),
             path_length=float(resume["path_length"]),
@@ -74,7 +75,7 @@ class Samples:
             acceptance_rate=float(totals["accepted"] / transitions),
             **{name: round(totals[name]) for name in ("capped", "nonfinite", "failed")},
             r_hat=worst(np.max, table.r_hat),
-            nested_r_hat=summary.worst_nested_r_hat(np.asarray(self._points)),
+            nested_r_hat=worst_nested_r_hat(np.asarray(self._points)),
             ess_bulk=worst(np.min, table.ess),
             ess_tail=worst(np.min, table.ess_tail),
         )
@@ -86,9 +87,14 @@ class Samples:
             dims: For each parameter, the names of its axes.
             coords: For each of those names, its labels.
         """
-        from jaxreflect.interop.arviz import from_samples
+        posterior = self.draws if self._names.shapes else {"x": self.draws}
+        return inference_data(
+            {"posterior": posterior, "sample_stats": self._statistics()}, dims, coords
+        )
 
-        return from_samples(self, dims=dims, coords=coords)
+    def _statistics(self) -> dict[str, Array]:
+        step_size = np.full(self.logdensity.shape, self._resume["step_size"])
+        return {"lp": self.logdensity, "acceptance_rate": self.acceptance, "step_size": step_size}
 
     def save(self, path: Any) -> None:
         """Write the result to a file, atomically. `rf.load` reads it back."""
@@ -108,10 +114,19 @@ class Samples:
             for p in ("counts:", "resume:")
         )
         names = Names(tuple((name, tuple(shape)) for name, shape in header["names"]))
-        values = storage.restore(
+        points, logdensity, acceptance, counts = storage.restore(
             (arrays["draws"], arrays["logdensity"], arrays["acceptance"], counts)
         )
-        return Samples(*values, resume, header["method"], names, header["problem"])
+        return Samples(
+            points,
+            logdensity,
+            acceptance,
+            counts,
+            resume,
+            header["method"],
+            names,
+            header["problem"],
+        )
 
     def __repr__(self) -> str:
         chains, draws, dim = self._points.shape[-3:]

@@ -27,7 +27,7 @@ from jaxreflect.sampling.target import Posed, Target
 from jaxreflect.sampling.warmup import WINDOW, Warm
 
 _MOST_THIN = 1000
-_MIRROR_BURN_IN = 16
+_MIRROR_BURN_IN = 40
 
 
 @jax.jit
@@ -44,7 +44,7 @@ def _mirror_tuning(target: Target, warm: Warm, step_size: Array, sigma: Array) -
     """Derive the mirror walk's settings from those of outside reflection.
 
     The leapfrog step that is accepted 70% of the time measures both the target's curvature and
-    the closeness of the walls. A mirror step that is √2/8 as long has a small bias.
+    the closeness of the walls. A mirror step of about a fifth that length has a small bias.
     """
     tuning = warm.tuning
     scale = user_scale(target, tuning.scale, warm.centre)
@@ -57,8 +57,8 @@ def _mirror_tuning(target: Target, warm: Warm, step_size: Array, sigma: Array) -
         variances = scale**2 if scale.ndim == 1 else jnp.sum(scale**2, axis=1)
         memory *= jnp.max(variances / (jnp.sum(sigma**2, axis=1) if sigma.ndim == 2 else sigma**2))
     if step_size is None:
-        step_size = tuning.step_size**2 / 64
-    thin = jnp.clip(jnp.ceil(0.3 * memory / step_size), 1, _MOST_THIN).astype(np.int32)
+        step_size = tuning.step_size**2 / 40
+    thin = jnp.clip(jnp.ceil(0.1 * memory / step_size), 1, _MOST_THIN).astype(np.int32)
     position = jax.vmap(lambda u: place(target.chart, u))(warm.chains.state.position)
     return {"step_size": step_size, "scale": sigma, "thin": thin, "position": position}
 
@@ -158,8 +158,11 @@ class Sampler:
             draws, state = in_user_terms(self.target, result.records), result.state.state._asdict()
         resume = {name: value for name, value in resume.items() if name != "fresh"} | state
         resume["drawn"] = resume["drawn"] + np.int32(draws.acceptance.shape[1])
-        problem = self.problem and json.dumps(self.problem)
-        return Samples(*to_device((*draws, counts)), resume, self.method, self.names, problem)  # type: ignore[arg-type]
+        problem = None if self.problem is None else json.dumps(self.problem)
+        (points, logdensity, acceptance), counts = to_device((draws, counts))
+        return Samples(
+            points, logdensity, acceptance, counts, resume, self.method, self.names, problem
+        )
 
 
 def join(earlier: Samples | None, later: Samples) -> Samples:

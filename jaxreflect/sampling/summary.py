@@ -1,12 +1,12 @@
 """Tables of what the draws say, and of how far to trust them."""
 
 import dataclasses
-import html
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxreflect.core.display import html_table
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.sampling import convergence
 from jaxreflect.sampling.names import Names
@@ -69,19 +69,6 @@ class Summary(_Record):
 
     def _repr_html_(self) -> str:
         return html_table(self._shown())
-
-
-def html_table(rows: list[list[str]]) -> str:
-    """Return a table whose first row and first column are headings, with all text escaped."""
-
-    def cell(text: str, heading: bool) -> str:
-        tag = "th" if heading else "td"
-        return f"<{tag}>{html.escape(text)}</{tag}>"
-
-    lines = (
-        "".join(cell(text, i * j == 0) for j, text in enumerate(row)) for i, row in enumerate(rows)
-    )
-    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

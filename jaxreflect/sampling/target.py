@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import storage
-from jaxreflect.core.functions import Function
+from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, compute, evaluate, namespace, show
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.domains.base import Domain, prepare
@@ -20,7 +20,6 @@ from jaxreflect.domains.views import Pullback
 from jaxreflect.errors import EmptyDomainError
 from jaxreflect.kernels import bijector, billiard
 from jaxreflect.kernels.hamiltonian import LogDensity
-from jaxreflect.sampling.names import Names
 
 EXACT_METHODS = ("reflect", "billiard", "bijector")
 _POINTS = 256
@@ -49,11 +48,11 @@ def _probe(logdensity: Function | None, domain: Domain, points: Array) -> dict[s
     return {"logdensity": values, "domain": jax.vmap(domain._gauge)(points).depth}
 
 
-def pose(logdensity: Any, domain: Domain, names: Names, init: Array = None) -> Posed:
+def pose(logdensity: Any, domain: Domain, init: Array = None) -> Posed:
     """Check a user's density and domain, and find points to start from."""
     prepared = prepare(domain)
     if logdensity is not None:
-        logdensity = names.capture(logdensity, "logdensity", domain.dim)
+        logdensity = capture(logdensity, "logdensity", domain.dim, shapes=[()])
     given = None if init is None else init.reshape(-1, domain.dim)
     try:
         points = survey(prepared).points
@@ -145,7 +144,7 @@ def build(posed: Posed, kernel: str) -> Target:
 
 @jax.jit
 def _at_the_walls(logdensity: Function, chart: Chart, points: Array) -> tuple[Array, Array]:
-    """Tell whether the density is singular at a wall, and whether the chart is too coarse for it."""
+    """Tell whether the density is singular at a wall, and whether the chart is too coarse."""
     free = jax.vmap(chart.inverse)(points)
 
     def along(mask: Array, u: Array) -> Array:

@@ -12,17 +12,26 @@ so that the last windows are averaged.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import Array, Tree, compute, known, namespace, repeat_while, show
+from jaxreflect.core.host import (
+    Array,
+    Tree,
+    compute,
+    float_type,
+    is_traced,
+    known,
+    namespace,
+    repeat_while,
+    show,
+)
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.domains.charts import Identity
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.errors import UnboundedDomainError
-from jaxreflect.kernels import hamiltonian
+from jaxreflect.kernels.hamiltonian import State
 from jaxreflect.sampling import metric
 from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, begin, walk_for
 from jaxreflect.sampling.target import Target
@@ -76,29 +85,30 @@ class Warm(NamedTuple):
         return self.calm >= _CALM_WINDOWS
 
 
-def _gradients(target: Target, points: Array) -> Array | None:
-    if target.density is None:
-        return None
-    return jax.vmap(lambda u: hamiltonian.at(u, target.density).logdensity_grad)(points)
+def _working(tree: Tree, dtype: Any = None) -> Tree:
+    """Cast floats to the working precision, or concrete ones to `dtype`."""
+
+    def cast(x: Array) -> Array:
+        x = namespace(x).asarray(x)
+        return x.astype(dtype or float_type()) if x.dtype.kind == "f" and not is_traced(x) else x
+
+    return jax.tree.map(cast, tree)
 
 
-@jax.jit
-def _initial(target: Target, options: Options, chains: Chain, dispersed: Array) -> Warm:
+def _initial(target: Target, options: Options, chains: Chain, dispersed: State) -> Warm:
     """Guess a tuning from the spread of dispersed points, and the gradients there."""
-    dim, points = target.chart.dim, jax.vmap(target.chart.inverse)(dispersed)
-    _, deviations = metric.centred(points)
-    spread = jnp.sqrt(jnp.mean(deviations**2, axis=0))
-    scale = jnp.where(spread > 0, spread, 1e-2 * (jnp.abs(points[0]) + 1e-2))
-    shape = metric.propose(scale, jnp.ones((1, dim)), _gradients(target, points), 0.0)
-    scale = metric.blend(scale, shape, 1.0)
+    xp, dim = namespace(options, dispersed), target.chart.dim
+    points, _, gradients = _working(dispersed, float)
+    spread = xp.sqrt((metric.centred(points)[1] ** 2).mean(axis=0))
+    scale = xp.where(spread > 0, spread, 1e-2 * (abs(points[0]) + 1e-2))
+    scale = metric.blend(scale, metric.propose(scale, np.ones((1, dim)), gradients, 0.0), 1.0)
     if options.scale is not None:
-        scale = options.scale
+        scale = xp.asarray(options.scale)
     elif options.metric == "dense" or (options.metric == "auto" and dim <= _MOST_DENSE):
-        scale = jnp.diag(scale)
+        scale = xp.diag(scale)
     step = 0.4 * dim**-0.25 if options.step_size is None else options.step_size
-    tuning = Tuning(jnp.asarray(step, float), jnp.ones(()), scale, jnp.full((), 50.0 + 10 * dim))
-    zero = jnp.zeros((), np.int32)
-    return Warm(chains, tuning, points[0], jnp.zeros(()), zero, zero)
+    tuning = Tuning(step, 1.0, scale, 50.0 + 10 * dim)
+    return _working(Warm(chains, tuning, points[0], 0.0, np.int32(0), np.int32(0)))
 
 
 def _rescue(chains: Chain, acceptance: Array, shift: Array) -> tuple[Chain, Array]:
@@ -106,45 +116,46 @@ def _rescue(chains: Chain, acceptance: Array, shift: Array) -> tuple[Chain, Arra
 
     A chain that is stuck where the density is high is kept: it is evidence of another mode.
     """
-    values = chains.state.logdensity
+    xp, values = namespace(chains, shift), _working(chains.state.logdensity, float)
     level, deviations = metric.centred(values)
-    spread = jnp.abs(deviations).mean()
+    spread = xp.abs(deviations).mean()
     stuck = acceptance.mean(axis=1) < 0.02
-    behind = (level - values) > jnp.where(stuck, 3 * spread + 2, 8 * spread + 15)
-    donors = (jnp.arange(len(values)) + shift) % len(values)
-    source = jnp.where(behind & ~behind[donors], donors, jnp.arange(len(values)))
-    return jax.tree.map(lambda x: x[source], chains), behind.mean()
+    behind = (level - values) > xp.where(stuck, 3 * spread + 2, 8 * spread + 15)
+    donors = (np.arange(len(values)) + shift) % len(values)
+    source = xp.where(behind & ~behind[donors], donors, np.arange(len(values)))
+    return jax.tree.map(lambda x: xp.asarray(x)[source], chains), behind.mean()
 
 
 def _correlation(points: Array, acceptance: Array) -> Array:
     """Return about the largest correlation that an accepted move leaves in a coordinate."""
-    jumps = jnp.mean(jnp.diff(points, axis=1) ** 2, axis=(0, 1))
-    rate = jnp.maximum(acceptance[:, 1:].mean(), 0.05)
+    xp, points = namespace(points), points.T.copy()  # (dim, draws, chains)
+    jumps = (xp.diff(points, axis=1) ** 2).mean(axis=(1, 2))
+    rate = xp.maximum(acceptance[:, 1:].mean(), 0.05)
     # Variance within chains, so that separate modes do not make the path grow without end.
-    variances = points.var(axis=1, ddof=1).mean(axis=0) * (1 + 2 * (1 / rate - 1) / WINDOW).clip(
+    variances = points.var(axis=1, ddof=1).mean(axis=1) * (1 + 2 * (1 / rate - 1) / WINDOW).clip(
         max=2
     )
-    correlations = 1 - jumps / (2 * rate * jnp.maximum(variances, 1e-30))
+    correlations = 1 - jumps / (2 * rate * xp.maximum(variances, 1e-30))
     return 0.5 * (correlations.mean() + correlations.max())
 
 
-@jax.jit
 def _retune(target: Target, options: Options, warm: Warm, draws: Draw, totals: Tree) -> Warm:
     """Learn from one window."""
     chains, lagging = _rescue(warm.chains, draws.acceptance, warm.windows + 1)
-    draws, totals = jax.tree.map(lambda x: x[:_MOST_POOLED], (draws, totals))
-    old, dim = warm.tuning, target.chart.dim
+    pooled = (draws, totals, warm.chains.state.logdensity_grad)
+    draws, totals, gradients = _working(jax.tree.map(lambda x: x[:_MOST_POOLED], pooled), float)
+    xp, old, dim = namespace(draws), _working(warm.tuning, float), target.chart.dim
     origin = draws.position[:, -1].mean(axis=0)
     points = metric.whiten(old.scale, draws.position - origin)
     _, deviations = metric.centred(points[:, WINDOW // 4 :].reshape(-1, dim))
     samples = len(deviations) / 2
-    gradients = _gradients(target, draws.position[:1024, -1])
-    trust = jnp.minimum(samples / (samples + dim), 0.999)
+    gradients = None if target.density is None else gradients
+    trust = xp.minimum(samples / (samples + dim), 0.999)
     shape = metric.propose(old.scale, deviations, gradients, trust)
 
-    rate = jnp.clip(draws.acceptance.mean(), 1e-9, 0.999)
-    stretch = jnp.clip(jnp.sqrt(np.log(_ACCEPTANCE[target.kernel]) / jnp.log(rate)), 0.15, 2)
-    stretch = jnp.minimum(stretch, (1.5 if target.density is not None else 1.0) / old.step_size)
+    rate = xp.clip(draws.acceptance.mean(), 1e-9, 0.999)
+    stretch = xp.clip(xp.sqrt(np.log(_ACCEPTANCE[target.kernel]) / xp.log(rate)), 0.15, 2)
+    stretch = xp.minimum(stretch, (1.5 if target.density is not None else 1.0) / old.step_size)
     coasting = target.density is None and target.kernel == "billiard"
     stretch = 0.25 / old.step_size if coasting else stretch
     stretch = stretch if options.step_size is None else 1.0
@@ -152,34 +163,34 @@ def _retune(target: Target, options: Options, warm: Warm, draws: Draw, totals: T
     level, wobble = metric.centred(draws.logdensity[:, WINDOW // 2 :].ravel())
     centre = metric.centred(draws.position[:, -1])[0]
     drift = metric.whiten(old.scale, centre - warm.centre) / deviations.std(axis=0)
-    noise = jnp.sqrt(2 * jnp.log(2.0 * dim + 20) / len(points))
+    noise = xp.sqrt(2 * xp.log(2.0 * dim + 20) / len(points))
     restless = (
-        (jnp.abs(jnp.log(stretch)) > 0.4)
-        | (jnp.max(jnp.abs(drift)) > 0.1 + 2 * noise)
-        | (jnp.abs(level - warm.level) > (0.1 + noise) * wobble.std() + 1e-5 * jnp.abs(level))
+        (xp.abs(xp.log(stretch)) > 0.4)
+        | (xp.max(xp.abs(drift)) > 0.1 + 2 * noise)
+        | (xp.abs(level - warm.level) > (0.1 + noise) * wobble.std() + 1e-5 * xp.abs(level))
         | (lagging > 0.02)
     )
     if options.scale is None:
         restless |= shape.change > 0.5 + 2 * noise
-    calm = jnp.where(restless, warm.calm // 2, warm.calm + 1)
+    calm = xp.where(restless, warm.calm // 2, warm.calm + 1)
     gain = 1 / (1 + 0.5 * calm)
 
-    step = old.step_size * stretch ** (1 if coasting else jnp.sqrt(gain))
-    correlation = jnp.clip(_correlation(points, draws.acceptance), -0.5, 0.6)
-    path = old.path_length * jnp.exp(jnp.sqrt(gain) * (correlation - _CORRELATION[target.kernel]))
-    path = jnp.clip(path, step, step * jnp.where(calm > 0, _MOST_STEPS, _MOST_STEPS // 4))
+    step = old.step_size * stretch ** (1 if coasting else xp.sqrt(gain))
+    correlation = xp.clip(_correlation(points, draws.acceptance), -0.5, 0.6)
+    path = old.path_length * xp.exp(xp.sqrt(gain) * (correlation - _CORRELATION[target.kernel]))
+    path = xp.clip(path, step, step * xp.where(calm > 0, _MOST_STEPS, _MOST_STEPS // 4))
     pace = totals["bounces"].mean() / (WINDOW * old.path_length)
     if coasting:
-        path = jnp.maximum(jnp.minimum(path, (50 + 20 * dim) / pace), step)
-    cap = jnp.minimum(30 + 5 * pace * (path if coasting else step), 200 + 100 * dim)
+        path = xp.maximum(xp.minimum(path, (50 + 20 * dim) / pace), step)
+    cap = xp.minimum(30 + 5 * pace * (path if coasting else step), 200 + 100 * dim)
     scale = old.scale if options.scale is not None else metric.blend(old.scale, shape, gain)
     tuning = Tuning(
         *(
-            jnp.where(jnp.isfinite(new).all(), new, was)
+            xp.where(xp.isfinite(new).all(), new, was)
             for new, was in zip((step, path, scale, cap), old, strict=True)
         )
     )
-    return Warm(chains, tuning, centre, level, warm.windows + 1, calm)
+    return _working(Warm(chains, tuning, centre, level, warm.windows + 1, calm.astype(np.int32)))
 
 
 def _check_proper(target: Target, warm: Warm) -> None:
@@ -216,7 +227,9 @@ def warm_up(
     """
     monitor, count = monitor or Monitor(), len(starts)
     starts = starts[np.arange(max(count, LEAST_CHAINS)) % count]
-    warm = compute(_initial, target, options, compute(begin, target, starts), dispersed)
+    chains, scattered = (compute(begin, target, x) for x in (starts, dispersed))
+    with np.errstate(all="ignore"):
+        warm = _initial(target, options, chains, scattered.state)
     warm = monitor.recall("warmup", warm) or warm
     fixed = None if options.num_warmup is None else -(-options.num_warmup // WINDOW)
     monitor.begin("warm-up", (fixed or 0) * WINDOW * len(starts))
@@ -231,7 +244,8 @@ def warm_up(
         own = bits.derive(key, 3, warm.windows)
         result = run(own, walk, warm.chains, stops, slots=SLOTS, monitor=monitor)
         warm = warm._replace(chains=result.state)
-        warm = compute(_retune, target, options, warm, result.records, result.totals)
+        with np.errstate(all="ignore"):
+            warm = _retune(target, options, warm, result.records, result.totals)
         _check_proper(target, warm)
         monitor.keep("warmup", warm)
         return warm

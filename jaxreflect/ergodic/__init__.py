@@ -1,0 +1,1 @@
+"""Ergodic limits in a domain and on its surface."""

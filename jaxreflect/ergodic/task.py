@@ -1,0 +1,78 @@
+"""A checked call of either average."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+
+from jaxreflect.core import storage
+from jaxreflect.core.functions import Function
+from jaxreflect.core.host import (
+    Array,
+    Tree,
+    compute,
+)
+from jaxreflect.domains.starts import survey
+from jaxreflect.ergodic.sums import Sums
+from jaxreflect.paths.grid import Uniform
+from jaxreflect.paths.problem import Problem, surface_points
+from jaxreflect.paths.walks import MirrorWalk
+
+
+@jax.jit
+def _probe(
+    problem: Problem, functions: dict[str, Function | None], points: Array
+) -> dict[str, Tree]:
+    """Evaluate everything that defines the averages at some interior points."""
+    sde, domain, _ = problem
+    surface, normals = surface_points(domain, points)
+    heading = sde._heading(0.5)
+    places = {"interior": points, "boundary": surface}
+    return {name: f and jax.vmap(f)(places[name]) for name, f in functions.items()} | {
+        "domain": jax.vmap(domain._gauge)(points).depth,
+        "sde": (
+            jax.vmap(lambda x: (sde.drift(0.5, x), sde.diffusion(0.5, x)))(points),
+            heading and jax.vmap(heading)(surface, normals),
+        ),
+    }
+
+
+@dataclasses.dataclass
+class Task:
+    """A checked call of either average."""
+
+    key: Array
+    problem: Problem
+    functions: dict[str, Function | None]
+    ensemble: bool
+
+    def walk(self, h: Array, burn_in: Array, increments: str) -> MirrorWalk:
+        sde, domain, _ = self.problem
+        across = 0.5 * sde.diffusion.value**2 if sde._isotropic else None
+        sums = Sums(
+            self.functions["interior"], self.functions["boundary"], burn_in, across, self.ensemble
+        )
+        return MirrorWalk(sde, domain, Uniform(0.0, h), sums, increments)
+
+    @property
+    def state(self) -> Tree:
+        return self.problem.starts.reshape(-1, 1, self.problem.domain.dim), None
+
+    @functools.cached_property
+    def points(self) -> Array:
+        return survey(self.problem.domain).points[:32]
+
+    def probe(self, points: Array) -> dict[str, Tree]:
+        return compute(_probe, self.problem._replace(starts=None), self.functions, points)
+
+    def identify(self, points: Array, **settings: Any) -> storage.Problem:
+        if points is not None and points.shape[1] != self.problem.domain.dim:
+            return {"dim": self.problem.domain.dim}
+        points = self.points if points is None else points
+        settings = {
+            k: v if v is None or isinstance(v, str) else storage.digest(v)
+            for k, v in settings.items()
+        }
+        call = "ensemble_average" if self.ensemble else "time_average"
+        return storage.describe(points, self.probe(points), call=call, **settings)

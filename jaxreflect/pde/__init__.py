@@ -1,0 +1,1 @@
+"""Robin and Neumann problems, by the Feynman–Kac formula and by the layer method."""

@@ -1,0 +1,121 @@
+"""Elliptic problems with a Robin condition."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxreflect.core import bits, checks
+from jaxreflect.core.host import Array, detach, known, namespace, repeat_while, warn
+from jaxreflect.domains.base import Domain
+from jaxreflect.domains.starts import survey
+from jaxreflect.estimate import Estimate
+from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.paths.grid import Uniform, count_steps
+from jaxreflect.paths.multilevel import check_goal
+from jaxreflect.paths.problem import Problem, pose
+from jaxreflect.pde.equation import Equation
+from jaxreflect.pde.weights import FeynmanKac, terms
+
+_NO_DECAY = (
+    "the weight Y does not decay, so the problem has no unique solution; make potential or robin "
+    "negative, or use rf.solve_poisson for a pure Neumann problem"
+)
+_PILOT_PATHS = 128
+_MOST_STEPS = 2**17
+
+
+def pose_steady(sde: Any, domain: Any, x: Any) -> Problem:
+    """Check the arguments of a problem that has no time."""
+    problem = pose(sde, domain, x, "x", 0.0)
+    if problem.sde._depends_on_time:
+        raise ValueError("sde depends on time, but this problem is steady; use rf.solve_parabolic")
+    return problem
+
+
+def scattered(equation: Equation) -> Equation:
+    """Return the same equation at a few points all over the domain, for a pilot run."""
+    key, problem, weights, _ = detach(equation.inputs)
+    points = survey(problem.domain).points[:32]
+    return Equation(key, problem._replace(starts=points), weights, 0.0, False)
+
+
+def _decay(equation: Equation) -> tuple[Array, Array]:
+    """Return the time in which Y falls by e, and about the largest size of the solution."""
+    pilot = scattered(equation)
+    h = pilot.step(np.inf, 4)
+
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        steps = 2 * state[0]
+        stops = namespace(steps).asarray(steps)[None]
+        records = pilot.run(
+            bits.derive(pilot.key, 12), Uniform(0.0, h), stops, _PILOT_PATHS, "sign"
+        )
+        return steps, records["weight"].mean(axis=0).max(), abs(records["value"].mean(axis=0)).max()
+
+    def undecayed(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1] > 0.05) & (state[1] < 1e6) & (state[0] < _MOST_STEPS)
+
+    first = (np.int32(16), np.float64(1), np.float64(0))
+    steps, weight, size = repeat_while(undecayed, double, first, pilot.inputs)
+    if (value := known(weight)) is not None and not value < 0.9:
+        raise ValueError(_NO_DECAY)
+    return 1.1 * steps * h / -namespace(weight).log(weight.clip(1e-3, 0.9)), size / (1 - weight)
+
+
+def solve_elliptic(
+    key: Any,
+    sde: ReflectedSDE,
+    domain: Domain,
+    x: Any,
+    source: Any = None,
+    potential: Any = None,
+    robin: Any = None,
+    flux: Any = None,
+    t1: Any = None,
+    step_size: Any = None,
+    num_paths: int | None = None,
+    *,
+    tolerance: float | None = None,
+    budget: float | None = None,
+    increments: str = "sign",
+    progress: bool | None = None,
+) -> Estimate:
+    """Solve 𝒜u + cu + g = 0, with ∂u/∂η + γu = ψ on the surface, at one point or a batch.
+
+    The potential c or the Robin coefficient γ must be negative enough for paths' weights to decay.
+    Coefficients are functions of `x` or constants. `t1` is where the paths are cut off: by default,
+    when a pilot run shows that their weights have fallen to 1/3000. `tolerance` replaces `t1`,
+    `step_size` and `num_paths`. The other arguments are those of `solve_parabolic`.
+    """
+    key = checks.key_words(key)
+    t1 = None if t1 is None else checks.positive_scalar(t1, "t1")
+    step_size = None if step_size is None else checks.positive_scalar(step_size, "step_size")
+    problem = pose_steady(sde, domain, x)
+    given = terms(domain.dim, False, source=source, potential=potential, robin=robin, flux=flux)
+    equation = Equation(key, problem, FeynmanKac(**given), 0.0, progress)  # type: ignore[arg-type]
+    samples = known(equation.samples)
+    constant = not callable(potential) and not callable(robin)
+    if samples and constant and min(samples["potential"].min(), samples["robin"].min()) >= 0:
+        raise ValueError(_NO_DECAY)
+    if samples and t1 is not None and min(samples["potential"].min(), samples["robin"].min()) >= 0:
+        _decay(equation)  # the decay may be in a small patch: let a pilot decide
+
+    goal = check_goal(
+        tolerance, budget, equation.inputs, t1=t1, step_size=step_size, num_paths=num_paths
+    )
+    if goal is not None:
+        time, size = _decay(equation)
+        folds = max(3.0, np.log(max(size, goal.tolerance) / goal.truncation))
+        return equation.refine(goal, folds * time, truncation=size * np.exp(-folds))
+    t1 = 8 * _decay(equation)[0] if t1 is None else t1
+    steps = count_steps(t1, equation.step(t1) if step_size is None else step_size)
+    equation.check_step(t1 / steps)
+    estimate, weight = equation.solve(Uniform(0.0, t1 / steps), steps, num_paths, increments)
+    if (left := known(weight)) is not None and np.max(left) > 1:
+        raise ValueError(_NO_DECAY)
+    if left is not None and np.max(left) > 0.01:
+        warn(
+            f"paths still have {np.max(left):.1%} of their weight at t1, so about as much of the "
+            "solution is cut off; raise t1"
+        )
+    return estimate

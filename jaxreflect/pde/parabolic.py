@@ -1,0 +1,97 @@
+"""Parabolic problems with a Robin condition."""
+
+from typing import Any
+
+from jaxreflect.core import checks
+from jaxreflect.core.host import Array
+from jaxreflect.domains.base import Domain
+from jaxreflect.estimate import Estimate
+from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.paths.grid import Uniform, check_interval, count_steps
+from jaxreflect.paths.multilevel import check_goal
+from jaxreflect.paths.problem import pose
+from jaxreflect.pde.equation import Equation
+from jaxreflect.pde.weights import FeynmanKac, Term, terms
+
+
+def orient(
+    t0: Array, t1: Array, terminal: Any, initial: Any, dim: int
+) -> tuple[Array, float, Term]:
+    """Return the time at which paths start, the sense in which they run, and their end data."""
+    if terminal is not None and initial is not None:
+        raise ValueError(
+            "terminal and initial were both given; pass one, for the backward or the forward form"
+        )
+    if terminal is None and initial is None:
+        raise ValueError(
+            "pass terminal for the backward form, or initial for the forward form; either may be 0"
+        )
+    if initial is None:
+        return t0, 1.0, terms(dim, False, terminal=terminal)["terminal"]
+    return t1, -1.0, terms(dim, False, initial=initial)["initial"]
+
+
+def solve_parabolic(
+    key: Any,
+    sde: ReflectedSDE,
+    domain: Domain,
+    x: Any,
+    t1: Any = 1.0,
+    terminal: Any = None,
+    source: Any = None,
+    potential: Any = None,
+    robin: Any = None,
+    flux: Any = None,
+    step_size: Any = None,
+    num_paths: int | None = None,
+    *,
+    initial: Any = None,
+    t0: Any = 0.0,
+    tolerance: float | None = None,
+    budget: float | None = None,
+    increments: str = "sign",
+    progress: bool | None = None,
+) -> Estimate:
+    """Solve a linear parabolic problem at one point or a batch.
+
+    With 𝒜 the generator of `sde`, and η its inward unit direction of reflection:
+
+        backward:  u_t + 𝒜u + cu + g = 0,  u(t1) = terminal,  and the result is u(t0, x);
+        forward:   u_t = 𝒜u + cu + g,      u(t0) = initial,   and the result is u(t1, x);
+        on the surface:  ∂u/∂η + γu = ψ.
+
+    Args:
+        key: A JAX key.
+        sde: Gives the operator 𝒜 = b·∇ + ½ σσᵀ:∇², and the direction η.
+        domain: Where the problem is posed.
+        x: One point or a batch, inside or on the surface.
+        t1: The final time.
+        terminal: A function of `x`, or a constant.
+        source: g: a function of `(t, x)`, or a constant. So are the next three.
+        potential: c.
+        robin: γ.
+        flux: ψ.
+        step_size: The largest step. By default it comes from the problem's scales.
+        num_paths: For each point. By default 65,536.
+        initial: In place of `terminal`, for the forward form.
+        t0: The initial time.
+        tolerance: The absolute error to stay within, in place of `step_size` and `num_paths`.
+        budget: The most steps to spend on a tolerance, summed over paths. By default 2e10.
+        increments: `"sign"`, `"uniform"` or `"normal"`, as for `simulate`.
+        progress: Whether to show a bar. By default it appears after two seconds.
+    """
+    key, (t0, t1) = checks.key_words(key), check_interval(t0, t1)
+    if step_size is not None:
+        step_size = checks.positive_scalar(step_size, "step_size")
+    problem = pose(sde, domain, x, "x", t0 if initial is None else t1)
+    t, sense, data = orient(t0, t1, terminal, initial, domain.dim)
+    others = terms(domain.dim, True, source=source, potential=potential, robin=robin, flux=flux)
+    equation = Equation(key, problem, FeynmanKac(data, **others, timed=True), t, progress)
+    goal = check_goal(
+        tolerance, budget, (equation.inputs, t0, t1), step_size=step_size, num_paths=num_paths
+    )
+    if goal is not None:
+        return equation.refine(goal, t1 - t0, sense)
+    steps = count_steps(t1 - t0, equation.step(t1 - t0) if step_size is None else step_size)
+    equation.check_step((t1 - t0) / steps)
+    return equation.solve(Uniform(t, (t1 - t0) / steps, sense), steps, num_paths, increments)[0]
