@@ -1,0 +1,1 @@
+"""Gradients of expectations, normalising constants, and fitting with optax."""

@@ -1,0 +1,89 @@
+"""Expectations that can be differentiated, and gradients with standard errors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.calibration.moments import Model, check_effort, measure, with_derivative
+from jaxreflect.core import checks
+from jaxreflect.core.host import Array
+from jaxreflect.domains.base import prepare
+from jaxreflect.estimate import Estimate, summarise
+from jaxreflect.sampling.names import flatten
+from jaxreflect.sampling.target import Posed
+
+
+def expectation(
+    key: Any,
+    f: Callable[[Any], Any],
+    logdensity: Callable[[Any], Any] | None,
+    domain: Any,
+    *,
+    num_chains: int = 256,
+    num_draws: int = 2000,
+    method: str = "auto",
+    constraint: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the mean of `f` under a density restricted to a domain, with exact kernels.
+
+    The value can be differentiated, once, with respect to the domain's numbers and whatever `f`
+    and `logdensity` close over. `rf.gradient` also gives the gradient's standard error.
+
+    Args:
+        key: A JAX key.
+        f: A function of one point. It may return any pytree, and may be discontinuous.
+        logdensity: An unnormalised log density of one point, or `None` for uniform.
+        domain: A domain, or a dict of them.
+        num_chains: How many chains. Beyond 64 it is rounded up to a multiple of 64.
+        num_draws: Transitions of each chain after warm-up. None is stored.
+        method: `"auto"` or an exact kernel, as for `sample`.
+        constraint: As for `sample`.
+        progress: Whether to show a bar. By default it appears after two seconds.
+    """
+    key, effort = checks.key_words(key), check_effort(num_chains, num_draws, method, progress)
+    domain, names = flatten(domain, constraint)
+    f = names.capture(f, "f", domain.dim, scalar=False)
+    logdensity = None if logdensity is None else names.capture(logdensity, "logdensity", domain.dim)
+
+    def value(
+        key: Array, model: Model, posed: Posed, moving: tuple[int, ...]
+    ) -> tuple[Array, list[Array]]:
+        return measure(key, model, posed, effort, moving)[:2]
+
+    flat = with_derivative(key, Model(f, logdensity, prepare(domain)), domain, value)
+    shapes, structure = jax.tree.flatten(f.result)
+    ends = np.cumsum([shape.size for shape in shapes])
+    parts = [
+        flat[:, end - s.size : end].reshape(len(flat), *s.shape)
+        for s, end in zip(shapes, ends, strict=True)
+    ]
+    return summarise(jax.tree.unflatten(structure, parts))
+
+
+def gradient(fun: Callable[[Any], Estimate], params: Any) -> Estimate:
+    """Return the gradient of an estimate with respect to `params`, with its standard error.
+
+    Args:
+        fun: Maps `params` to an `Estimate` whose value is an array: from `expectation`,
+            `log_normalizer`, a PDE solver, or a field of an average.
+        params: Any pytree of floats, a domain included.
+
+    Returns:
+        An estimate in the structure of `params`. The value's own axes come first in each leaf.
+    """
+
+    def replicates(params: Any) -> Array:
+        estimate = fun(params)
+        if not isinstance(estimate, Estimate) or not hasattr(estimate.replicates, "shape"):
+            raise TypeError(
+                f"fun returned {estimate!r:.80}; return an Estimate of one array, not its .value"
+            )
+        return estimate.replicates
+
+    params = jax.tree.map(lambda x: jnp.asarray(x, float), params)
+    few = sum(leaf.size for leaf in jax.tree.leaves(params)) <= 128
+    return summarise((jax.jacfwd if few else jax.jacrev)(replicates)(params))

@@ -1,0 +1,258 @@
+"""Expectations whose gradients come from a formula, and not from the chains' moves.
+
+For the domain {s ≤ 0}, with s a signed distance, and the normalised density ρ ∝ p:
+
+    d log Z = E[d log p] − ∫ ρ ds
+    d E[f]  = E[df] + Cov(f, d log p) − ∫ (f − E f) ρ ds
+
+The integrals are over the surface, and come from the local time of short flights. All terms are
+added up as the chains run, so memory does not grow with their length, and f may be discontinuous.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxreflect.core import bits, checks
+from jaxreflect.core.functions import Function
+from jaxreflect.core.gradients import has_jump, refuse_gradient
+from jaxreflect.core.host import Array, Tree, compute, detach, is_traced, namespace, warn
+from jaxreflect.core.pytree import pytree, static
+from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.domains.charts import place
+from jaxreflect.engine.monitor import Monitor
+from jaxreflect.engine.run import run
+from jaxreflect.engine.walk import Clock, Noise, Walk
+from jaxreflect.errors import GradientError
+from jaxreflect.sampling import alarms
+from jaxreflect.sampling.chain import Chain
+from jaxreflect.sampling.flights import Flights
+from jaxreflect.sampling.target import EXACT_METHODS, Posed, Target, build, choose, pose
+from jaxreflect.sampling.warmup import FAMILIES, Options, choose_starts, warm_up
+
+_SECOND_ORDER = (
+    "second derivatives of expectation and log_normalizer are not available; differentiate once"
+)
+
+
+class Model(NamedTuple):
+    """What a gradient may be taken with respect to: every leaf of these."""
+
+    f: Function | None
+    logdensity: Function | None
+    domain: Domain
+
+
+class Effort(NamedTuple):
+    """How an expectation is to be computed."""
+
+    chains: int
+    draws: int
+    method: str
+    progress: bool | None
+
+
+def _observe(f: Function | None, x: Array) -> Array:
+    return jnp.zeros(0) if f is None else ravel_pytree(f(x))[0]
+
+
+@pytree
+class _Moments(Walk):
+    """Adds up f, and the terms of its gradient with respect to the `moving` leaves of the model.
+
+    `centre` is near the mean of f. Taking it off keeps the covariance free of cancellation.
+    """
+
+    flights: Flights
+    model: Model
+    centre: Array
+    moving: tuple[int, ...] = static()
+
+    @property
+    def _wall_moves(self) -> bool:
+        return any(i >= len(jax.tree.leaves(self.model[:2])) for i in self.moving)
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(self.flights.words) if self._wall_moves else self.flights.walk.noise
+
+    def step(self, state: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree]:
+        if self._wall_moves:
+            state, tally, crossing = self.flights.step(state, noise, clock)
+        else:
+            state, tally = self.flights.walk.step(state, noise, clock)
+        x = place(self.flights.walk.target.chart, state.state.position)
+        deviation = _observe(self.model.f, x) - self.centre
+        tally |= {"mean": deviation, "square": deviation**2}
+        if not self.moving:
+            return state, tally
+
+        leaves, structure = jax.tree.flatten(self.model)
+
+        def vary(values: Sequence[Array], point: Array) -> tuple[Model, Array]:
+            changed = dict(zip(self.moving, values, strict=True))
+            model = jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
+            # If equalities move, the points move with them.
+            shift = onto_hull(model.domain, point) - onto_hull(self.model.domain, point)
+            return model, point + shift if model.domain._hull is not None else point
+
+        def inside(values: Sequence[Array]) -> tuple[Array, Array]:
+            model, y = vary(values, x)
+            return _observe(model.f, y), jnp.zeros(
+                ()
+            ) if model.logdensity is None else model.logdensity(y)
+
+        def distance(values: Sequence[Array]) -> Array:
+            model, z = vary(values, crossing.point)
+            return model.domain._wall(crossing.beyond)(z).depth
+
+        values = [jnp.asarray(leaves[i], float) for i in self.moving]
+        direct, score = jax.jacrev(inside)(values)
+        change = [d + jnp.multiply.outer(deviation, s) for d, s in zip(direct, score, strict=True)]
+        if self._wall_moves:
+            at_wall = _observe(self.model.f, crossing.point) - self.centre
+            for i, slope in enumerate(jax.grad(distance)(values)):
+                # Where the density is infinite at a wall that stays put, this is 0 and not NaN.
+                loss = jnp.where((crossing.weight == 0) | (slope == 0), 0, crossing.weight * slope)
+                score[i] -= loss
+                change[i] -= jnp.where(loss == 0, 0, jnp.multiply.outer(at_wall, loss))
+        return state, tally | {"change": change, "score": score}
+
+
+@jax.jit
+def _rough_mean(f: Function | None, target: Target, positions: Array) -> Array:
+    return jax.vmap(lambda u: _observe(f, place(target.chart, u)))(positions).mean(axis=0)
+
+
+class Moments(NamedTuple):
+    """Replicates of the mean of f, and of the derivatives of that and of log Z by each leaf."""
+
+    mean: Array
+    slopes: list[Array]
+    scores: list[Array]
+
+
+def measure(
+    key: Array, model: Model, posed: Posed, effort: Effort, moving: tuple[int, ...]
+) -> Moments:
+    """Run the chains. Nothing here may carry a derivative."""
+    target = build(posed, choose(posed) if effort.method == "auto" else effort.method)
+    with Monitor(effort.progress) as monitor:
+        starts = choose_starts(key, posed.points, effort.chains)
+        warm = warm_up(key, target, Options(), starts, posed.points, monitor)
+        centre = compute(_rough_mean, model.f, target, warm.chains.state.position[:256])
+        walk = _Moments(Flights.after(target, warm, posed.prepared), model, centre, moving)
+        monitor.begin("expectation", effort.chains * effort.draws)
+        totals = run(
+            bits.derive(key, 14), walk, warm.chains, [effort.draws], monitor=monitor
+        ).totals
+
+    xp, groups = namespace(totals), min(effort.chains, FAMILIES)
+
+    def by_group(x: Array) -> Array:  # a group is a family, whose chains share a start
+        x = x.reshape(effort.chains // groups, groups, *x.shape[1:])
+        return x.mean(axis=0, dtype=float) / effort.draws
+
+    if xp is np:
+        alarms.check_warmup(warm, adaptive=True)
+        alarms.check_transitions(totals, effort.draws)
+        _check_mixing(totals, effort)
+    mean = by_group(totals["mean"])
+    scores = [by_group(score) for score in totals.get("score", [])]
+    slopes = [
+        by_group(change) - xp.moveaxis(xp.multiply.outer(mean.mean(axis=0), score), 1, 0)
+        - xp.multiply.outer(mean - mean.mean(axis=0), score.mean(axis=0))
+        for change, score in zip(totals.get("change", []), scores, strict=True)
+    ]  # fmt: skip
+    if xp is np and not all(np.isfinite(x).all() for x in (mean, *slopes, *scores)):
+        warn("the result or its gradient is not finite; check f and logdensity, on the surface too")
+    return Moments(mean + centre, slopes, scores)
+
+
+def _check_mixing(totals: Tree, effort: Effort) -> None:
+    means = totals["mean"].astype(float) / effort.draws
+    total = (totals["square"].astype(float) / effort.draws).mean(axis=0) - means.mean(axis=0) ** 2
+    limit = 0.1 + 20 / effort.draws
+    if (
+        effort.chains > 1
+        and (
+            means.var(axis=0, ddof=1) > limit * total + 1e-12 * (1 + means.mean(axis=0) ** 2)
+        ).any()
+    ):
+        warn(
+            "chains disagree on the mean of f, so it may be wrong by more than its standard error; "
+            "raise num_draws, or treat separate pieces of the target one at a time"
+        )
+
+
+def with_derivative(
+    key: Array,
+    model: Model,
+    domain: Domain,
+    value: Callable[[Array, Model, Posed, tuple[int, ...]], tuple[Array, list[Array]]],
+) -> Array:
+    """Return replicates from `value`, which also gives their derivatives by the moving leaves.
+
+    `model.domain` is `domain` prepared. Derivatives reach the user's numbers through it.
+    """
+    leaves, structure = jax.tree.flatten((model, key, detach(domain)))
+    traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
+
+    def evaluate(values: Sequence[Array], moving: tuple[int, ...]) -> tuple[Array, list[Array]]:
+        given = dict(zip(traced, refuse_gradient(list(values), _SECOND_ORDER), strict=True))
+        model, key, domain = jax.tree.unflatten(
+            structure, [given.get(i, v) for i, v in enumerate(leaves)]
+        )
+        _refuse_jumping_parameters(model, moving)
+        return value(key, model, pose(model.logdensity, domain), moving)
+
+    @jax.custom_jvp
+    def replicates(*values: Array) -> Array:
+        return jnp.asarray(evaluate(values, ())[0], float)
+
+    def derivative(values: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        changes = {
+            i: t for i, t in zip(traced, tangents, strict=True)
+            if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+        }  # fmt: skip
+        result, slopes = evaluate(values, tuple(changes))
+        result = jnp.asarray(result, float)
+        terms = (
+            jnp.tensordot(jnp.asarray(slope, float), t, t.ndim, precision="highest")
+            for slope, t in zip(slopes, changes.values(), strict=True)
+        )
+        return result, sum(terms, jnp.zeros_like(result))
+
+    replicates.defjvp(derivative, symbolic_zeros=True)
+    return replicates(*(leaves[i] for i in traced)) if traced else evaluate((), ())[0]
+
+
+def _refuse_jumping_parameters(model: Model, moving: tuple[int, ...]) -> None:
+    first = 0
+    for name, function in (("f", model.f), ("logdensity", model.logdensity)):
+        count = len(jax.tree.leaves(function))
+        if has_jump(function, [first + i in moving for i in range(count)]):
+            raise GradientError(
+                f"{name} jumps at a place that depends on the parameters, and the gradient would "
+                "miss that; move the threshold into the domain, or smooth it with a sigmoid"
+            )
+        first += count
+    if (plane := model.domain._hull) is not None and has_jump(model.f):
+        own = {id(leaf) for leaf in jax.tree.leaves(plane)}
+        if any(id(leaf) in own for i, leaf in enumerate(jax.tree.leaves(model)) if i in moving):
+            raise GradientError(
+                "f must be continuous when equalities move; smooth it with a sigmoid"
+            )
+
+
+def check_effort(num_chains: Any, num_draws: Any, method: str, progress: bool | None) -> Effort:
+    """Check the sizes. Beyond 64, the number of chains is rounded up to a multiple of 64."""
+    checks.choice(method, "method", ("auto", *EXACT_METHODS))
+    chains = checks.count(num_chains, "num_chains", least=2, most=checks.MAX_CHAINS)
+    chains = chains if chains <= FAMILIES else -(-chains // FAMILIES) * FAMILIES
+    return Effort(chains, checks.count(num_draws, "num_draws"), method, progress)
