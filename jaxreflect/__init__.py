@@ -1,5 +1,9 @@
 """Sample densities with compact support, and simulate reflected diffusions, on JAX."""
 
+from jaxreflect import interop, kernels, plot
+from jaxreflect.calibration.calibrate import Calibration, calibrate
+from jaxreflect.calibration.expectation import expectation, gradient
+from jaxreflect.calibration.normalizer import log_normalizer
 from jaxreflect.domains.ball import Ball, L1Ball
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.box import Box
@@ -9,10 +13,37 @@ from jaxreflect.domains.polygon import Polygon
 from jaxreflect.domains.polytope import Polytope, Simplex
 from jaxreflect.domains.product import Product
 from jaxreflect.domains.torus import Torus
-from jaxreflect.errors import *
+from jaxreflect.ergodic.averages import ensemble_average, time_average
+from jaxreflect.ergodic.result import Averages
+from jaxreflect.errors import (
+    DomainError,
+    EmptyDomainError,
+    GradientError,
+    Interrupted,
+    SamplingWarning,
+    StorageError,
+    UnboundedDomainError,
+)
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE, langevin
+from jaxreflect.loading import load
 from jaxreflect.paths.simulate import Paths, simulate
-from jaxreflect import kernels
+from jaxreflect.pde.elliptic import solve_elliptic
+from jaxreflect.pde.layers import GridSolution, solve_on_grid
+from jaxreflect.pde.parabolic import solve_parabolic
+from jaxreflect.pde.poisson import solve_poisson
+from jaxreflect.sampling.boundary import BoundarySamples, sample_boundary
+from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sample import sample, sample_chunks
-from jaxreflect.sampling.boundary import sample_boundary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SDF", "Averages", "Ball", "BoundarySamples", "Box", "Calibration", "Domain", "DomainError",
+    "Ellipsoid", "EmptyDomainError", "Estimate", "GradientError", "GridSolution", "Interrupted",
+    "L1Ball", "LevelSet", "Paths", "Polygon", "Polytope", "Product", "ReflectedSDE", "Samples",
+    "SamplingWarning", "Simplex", "StorageError", "Torus", "UnboundedDomainError", "calibrate",
+    "ensemble_average", "expectation", "gradient", "interop", "kernels", "langevin", "load",
+    "log_normalizer", "plot", "sample", "sample_boundary", "sample_chunks", "simulate",
+    "solve_elliptic", "solve_on_grid", "solve_parabolic", "solve_poisson", "time_average",
+]  # fmt: skip

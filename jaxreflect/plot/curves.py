@@ -1,0 +1,105 @@
+"""Solutions, convergence and fits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreflect.calibration.calibrate import Calibration
+from jaxreflect.estimate import Estimate
+from jaxreflect.pde.layers import GridSolution
+from jaxreflect.plot.axes import axes
+
+
+def solution(
+    estimate: Estimate | GridSolution, x: Any = None, ax: Any = None, *, exact: Any = None
+) -> Any:
+    """Draw a PDE's solution.
+
+    An estimate is drawn as a curve, in a band of two standard errors plus any estimated bias. A
+    grid solution is drawn as a curve in one dimension, and in colour in two.
+
+    Args:
+        estimate: From a solver, at a batch of points.
+        x: Those points, in order along a curve, or one number for each.
+        ax: Where to draw.
+        exact: The true values, or a function of one point. In two dimensions, the error is drawn.
+    """
+    ax = axes(ax)
+    if isinstance(estimate, GridSolution):
+        if len(estimate.axes) == 3:
+            raise ValueError("a 3D solution cannot be drawn whole; evaluate it along a line")
+        x = np.stack(np.meshgrid(*estimate.axes, indexing="ij"), axis=-1)
+        values, error = np.asarray(estimate.values), None
+    elif x is None or np.shape(x)[:1] != np.shape(estimate.value):
+        raise ValueError(f"x must hold one point for each of the {np.size(estimate.value)} values")
+    else:
+        x, values = np.asarray(x, float), np.asarray(estimate.value)
+        error = 2 * estimate.stderr + (0 if estimate.bias is None else estimate.bias)
+    if callable(exact):
+        exact = jax.vmap(exact)(x.reshape(values.size, *x.shape[values.ndim :])).reshape(
+            values.shape
+        )
+
+    if values.ndim == 2:
+        shown, label = (values, "u") if exact is None else (values - exact, "u − exact")
+        ax.figure.colorbar(ax.pcolormesh(x[..., 0], x[..., 1], shown), ax=ax, label=label)
+        ax.set(aspect="equal", xlabel="x[0]", ylabel="x[1]")
+        return ax
+    x = x.reshape(len(x), -1)
+    (moving,) = np.nonzero(np.ptp(x, axis=0) > 0)
+    if len(moving) == 1:
+        along, label = x[:, moving[0]], f"x[{moving[0]}]" if x.shape[1] > 1 else "x"
+    else:
+        along = np.r_[0, np.linalg.norm(np.diff(x, axis=0), axis=1).cumsum()]
+        label = "distance along the points"
+    (line,) = ax.plot(along, values, "-" if error is None else ".-", label="estimate")
+    if error is not None:
+        ax.fill_between(
+            along, values - error, values + error, color=line.get_color(), alpha=0.25, linewidth=0
+        )
+    if exact is not None:
+        ax.plot(along, exact, "k--", linewidth=1, label="exact")
+        ax.legend()
+    ax.set(xlabel=label, ylabel="u")
+    return ax
+
+
+def convergence(
+    step_sizes: Sequence[float],
+    estimates: Sequence[Estimate],
+    exact: float,
+    ax: Any = None,
+    *,
+    label: str = "",
+) -> Any:
+    """Draw errors against step sizes on logarithmic axes, with the fitted order in the legend."""
+    if len(step_sizes) != len(estimates) or len(estimates) < 2:
+        raise ValueError("pass one estimate for each step size, and at least two")
+    ax, steps = axes(ax), np.asarray(step_sizes, float)
+    errors = np.abs([float(estimate.value) - exact for estimate in estimates])
+    order, offset = np.polyfit(np.log(steps), np.log(errors), 1)
+    bars = [2 * float(estimate.stderr) for estimate in estimates]
+    text = f"{label}: order {order:.2f}" if label else f"order {order:.2f}"
+    colour = ax.errorbar(steps, errors, bars, fmt="o", markersize=4, capsize=2, label=text)[
+        0
+    ].get_color()
+    ax.plot(steps, np.exp(offset) * steps**order, color=colour, linewidth=0.8)
+    ax.set(xscale="log", yscale="log", xlabel="step size", ylabel="error")
+    ax.set_xticks(steps, [f"{h:g}" for h in steps])
+    ax.set_xticks([], minor=True)
+    ax.legend()
+    return ax
+
+
+def history(calibration: Calibration, ax: Any = None) -> Any:
+    """Draw the loss at each step of `calibrate`."""
+    ax, losses = axes(ax), np.asarray(calibration.losses)
+    ax.plot(losses)
+    ax.set(
+        xlabel="step",
+        ylabel="loss",
+        yscale="log" if (losses > 0).all() and np.ptp(np.log10(losses)) > 1 else "linear",
+    )
+    return ax
