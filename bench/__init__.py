@@ -1,0 +1,1 @@
+"""Benchmarks and long statistical runs. `make bench` runs them all."""

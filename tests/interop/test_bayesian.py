@@ -1,0 +1,220 @@
+"""One constrained model through every library, against rejection sampling."""
+
+import functools
+import sys
+
+import arviz
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS
+
+import jaxreflect as rf
+from jaxreflect.interop.numpyro import Reflected
+from tests.helpers import assert_estimates, chain_mean, mean_of, output_of, python
+
+DATA = np.array([0.9, 1.6, 0.3, 1.2])
+DOMAIN = {"mu": rf.Box(-np.inf, np.inf), "sigma": rf.Box(0, np.inf)}
+
+
+def constraint(p):
+    return p["mu"] ** 2 + p["sigma"] ** 2 - 1
+
+
+def log_prior(p):
+    return -0.5 * p["mu"] ** 2 - p["sigma"]
+
+
+def log_likelihood(p):
+    return jax.scipy.stats.norm.logpdf(DATA, p["mu"], p["sigma"]).sum()
+
+
+def logdensity(p):
+    return log_prior(p) + log_likelihood(p)
+
+
+def model(data):
+    mu, sigma = numpyro.sample("mu", dist.Normal()), numpyro.sample("sigma", dist.Exponential())
+    numpyro.deterministic("variance", sigma**2)
+    numpyro.sample("y", dist.Normal(mu, sigma), obs=data)
+
+
+@functools.cache
+def truth():
+    """The posterior means of mu and sigma, by quadrature in polar coordinates."""
+    nodes, weights = np.polynomial.legendre.leggauss(100)
+    r, angle = np.meshgrid((nodes + 1) / 2, (nodes + 1) * np.pi / 2)
+    points = {"mu": (r * np.cos(angle)).ravel(), "sigma": (r * np.sin(angle)).ravel()}
+    mass = np.exp(jax.vmap(logdensity)(points)) * (r * np.outer(weights, weights)).ravel()
+    return [np.average(points[name], weights=mass) for name in DOMAIN]
+
+
+def check(draws, sharper_than=0.004):
+    """Check draws of shape (chains, draws), in at least 32 batches."""
+    x = np.stack([np.asarray(draws[name]) for name in DOMAIN], axis=-1)
+    assert ((x**2).sum(axis=-1) <= 1 + 1e-6).all()
+    assert_estimates(
+        chain_mean(x.reshape(max(32, len(x)), -1, 2)), truth(), sharper_than=sharper_than
+    )
+
+
+def test_native_and_to_arviz(key):
+    out = rf.sample(
+        key, logdensity, DOMAIN | {"w": rf.Simplex(2)}, num_draws=200, constraint=constraint
+    )
+    data = out.to_arviz(dims={"w": ["part"]}, coords={"part": ["a", "b"]})
+    check(data.posterior)
+    assert data.posterior["w"].dims == ("chain", "draw", "part") and list(
+        data.posterior["part"]
+    ) == ["a", "b"]
+    assert data.sample_stats["lp"].shape == data.sample_stats["acceptance_rate"].shape == (256, 200)
+    assert float(arviz.ess(data)["mu"]) == pytest.approx(out.summary().ess["mu"], rel=0.01)
+
+
+def run_blackjax(key, algorithm, start, steps=400):
+    def chain(key):
+        keep = lambda state, info: state.position
+        return blackjax.util.run_inference_algorithm(
+            key, algorithm, steps, initial_position=start, transform=keep
+        )[1]
+
+    return jax.tree.map(lambda x: x[:, steps // 4 :], jax.vmap(chain)(jax.random.split(key, 128)))
+
+
+@pytest.mark.parametrize("name", ["reflect", "bijector"])
+def test_blackjax(key, name):
+    algorithm = getattr(rf.interop.blackjax, name)(
+        logdensity, DOMAIN, 0.06, constraint=constraint, num_steps=6
+    )
+    assert isinstance(algorithm, blackjax.base.SamplingAlgorithm)
+    check(run_blackjax(key, algorithm, {"mu": 0.5, "sigma": 0.5}))
+
+
+@pytest.mark.parametrize(
+    ("name", "step_size", "bias"), [("billiard", 0.2, 0), ("mirror", 0.01, 0.002)]
+)
+def test_blackjax_on_an_interval(key, name, step_size, bias):
+    algorithm = getattr(rf.interop.blackjax, name)(lambda x: -0.5 * x @ x, rf.Box(0, 1), step_size)
+    draws = run_blackjax(key, algorithm, jnp.array([0.5]), 2000)
+    assert_estimates(chain_mean(draws), 0.459862, bias=bias, sharper_than=0.004)
+
+
+@pytest.mark.parametrize("method", ["reflect", "bijector"])
+def test_blackjax_tempered_smc(key, method):
+    rng = np.random.default_rng(0)
+    prior = {"mu": rng.normal(size=200_000), "sigma": rng.exponential(size=200_000)}
+    particles = {
+        name: x[constraint(prior) <= 0][:64_000].reshape(32, -1) for name, x in prior.items()
+    }
+    kernel = rf.interop.blackjax.smc_kernel(DOMAIN, method, constraint=constraint)
+    parameters = blackjax.smc.extend_params({"step_size": 0.06, "num_steps": 5})
+    smc = blackjax.tempered_smc(
+        log_prior, log_likelihood, *kernel, parameters, blackjax.smc.resampling.systematic, 3
+    )
+
+    def run(key, particles):
+        schedule = (jax.random.split(key, 6), jnp.linspace(0.1, 1, 6) ** 2)
+        state, _ = jax.lax.scan(
+            lambda s, item: smc.step(item[0], s, item[1]), smc.init(particles), schedule
+        )
+        return jnp.array([state.weights @ state.particles[name] for name in DOMAIN])
+
+    assert_estimates(
+        mean_of(jax.vmap(run)(jax.random.split(key, 32), particles)), truth(), sharper_than=0.002
+    )
+
+
+def run_numpyro(key, kernel, *args, chains=2, method="vectorized", **options):
+    mcmc = MCMC(
+        kernel,
+        num_warmup=300,
+        num_samples=8000,
+        num_chains=chains,
+        chain_method=method,
+        progress_bar=False,
+    )
+    mcmc.run(key, *args, **options)
+    return mcmc
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized"])
+def test_numpyro(key, method):
+    mcmc = run_numpyro(
+        key, Reflected(model, constraint), DATA, method=method, extra_fields=["accept_prob"]
+    )
+    posterior = arviz.from_numpyro(mcmc).posterior
+    check(posterior)
+    np.testing.assert_allclose(posterior["variance"], posterior["sigma"] ** 2, rtol=1e-5)
+    assert 0.6 < mcmc.get_extra_fields()["accept_prob"].mean() < 0.8  # the step was tuned
+
+
+def test_numpyro_in_parallel():
+    code = """
+from tests.interop.test_bayesian import *
+mcmc = run_numpyro(jax.random.key(0), Reflected(model, constraint), DATA, method="parallel")
+check(mcmc.get_samples(group_by_chain=True))
+print(jax.local_device_count())
+"""
+    assert output_of(python(code, JAX_NUM_CPU_DEVICES="2")).strip() == "2"
+
+
+def test_numpyro_matches_nuts_when_a_bound_depends_on_a_site(key):
+    def nested():
+        top = numpyro.sample("top", dist.Gamma(3))
+        numpyro.sample("under", dist.Uniform(0, top))
+        numpyro.sample("parts", dist.Dirichlet(jnp.array([0.7, 2, 1])))
+
+    def means(kernel):
+        draws = run_numpyro(key, kernel).get_samples()
+        return chain_mean(np.column_stack(list(draws.values())).reshape(32, 500, -1))
+
+    ours, nuts = means(Reflected(nested)), means(NUTS(nested))
+    difference = rf.Estimate(ours.value - nuts.value, np.hypot(ours.stderr, nuts.stderr))
+    assert_estimates(difference, 0, sharper_than=0.04)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (lambda: dist.Poisson(2), "'odd' is discrete"),
+        (lambda: dist.VonMises(0, 1).expand([2]).to_event(), "'odd' is circular"),
+        (lambda: dist.ProjectedNormal(jnp.ones(3)), "'odd' has the support Sphere"),
+    ],
+)
+def test_numpyro_refuses_sites_by_name(key, prior, message):
+    with pytest.raises(ValueError, match=message):
+        run_numpyro(key, Reflected(lambda: numpyro.sample("odd", prior())))
+
+
+def test_pymc():
+    code = """
+import os, pymc as pm
+from tests.interop.test_bayesian import *
+flags = os.environ.get("XLA_FLAGS")
+with pm.Model(coords={"part": ["a", "b", "c"]}) as built:
+    sigma = pm.Exponential("sigma", 1)
+    pm.Normal("y", pm.Normal("mu"), sigma, observed=DATA)
+    pm.Deterministic("variance", sigma**2)
+    pm.Dirichlet("w", np.ones(3), dims="part")
+    disc = lambda p: p["mu"] ** 2 + p["variance"] - 1
+    data = rf.interop.pymc.sample(jax.random.key(0), constraint=disc)
+assert os.environ.get("XLA_FLAGS") == flags and not jax.config.jax_enable_x64
+check(data.posterior)
+assert_estimates(chain_mean(data.posterior["w"]), 1 / 3, sharper_than=0.004)
+assert list(data.posterior["part"]) == ["a", "b", "c"] and "y" in data.observed_data
+with built, pytest.raises(ValueError, match="'count' is discrete"):
+    pm.Poisson("count", 2)
+    rf.interop.pymc.sample(jax.random.key(0))
+print("agreed")
+"""
+    assert output_of(python(code)).strip() == "agreed"
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"jaxreflect\[plot\].*pip install matplotlib"):
+        rf.plot.domain(rf.Ball([0, 0], 1))

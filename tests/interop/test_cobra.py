@@ -1,0 +1,57 @@
+import cobra
+import hopsy
+import numpy as np
+import pytest
+
+import jaxreflect as rf
+from tests.helpers import assert_estimates, chain_mean
+
+
+@pytest.fixture
+def model():
+    return cobra.io.load_model("textbook")  # ships with COBRApy
+
+
+def test_the_core_model_agrees_with_hopsy(key, model):
+    polytope = rf.interop.cobra.to_polytope(model)
+    assert polytope._prepare().chart.dim == 24
+    out = rf.sample(key, None, polytope, num_draws=300)
+    frame = rf.interop.cobra.fluxes(out, model)
+    stoichiometry = cobra.util.create_stoichiometric_matrix(model)
+    lower, upper = np.array([reaction.bounds for reaction in model.reactions]).T
+    assert list(frame.columns) == [reaction.id for reaction in model.reactions]
+    assert np.abs(frame.to_numpy(float) @ stoichiometry.T).max() < 1e-3  # fluxes reach 1000
+    assert ((frame >= np.float32(lower)) & (frame <= np.float32(upper))).all(axis=None)
+
+    problem = hopsy.Problem(np.r_[np.eye(95), -np.eye(95)], np.r_[upper, -lower])
+    problem = hopsy.round(hopsy.add_equality_constraints(problem, stoichiometry, np.zeros(72)))
+    start = hopsy.compute_chebyshev_center(problem).ravel()
+    chain = hopsy.MarkovChain(
+        problem, hopsy.UniformCoordinateHitAndRunProposal, starting_point=start
+    )
+    _, peer = hopsy.sample(chain, hopsy.RandomNumberGenerator(0), 33_000, thinning=200)
+    ours, theirs = chain_mean(out.draws), chain_mean(peer.reshape(33, 1000, -1)[1:])
+    spread = np.maximum(frame.to_numpy(float).std(axis=0), 1e-3)
+    gap = rf.Estimate(
+        (ours.value - theirs.value) / spread, np.hypot(ours.stderr, theirs.stderr) / spread
+    )
+    assert_estimates(gap, 0, bias=1e-3, sharper_than=0.02)
+
+
+def test_added_constraints_and_variables_are_kept(key, model):
+    reactions = model.reactions
+    gap = model.problem.Variable("gap", lb=1, ub=2)
+    link = model.problem.Constraint(
+        reactions.PGI.flux_expression - reactions.PYK.flux_expression - gap, lb=0, ub=0
+    )
+    model.add_cons_vars([gap, link])
+    points = rf.interop.cobra.to_polytope(model).interior_points(key, 100)
+    difference = points[:, reactions.index("PGI")] - points[:, reactions.index("PYK")]
+    assert difference.min() > 0.999 and difference.max() < 2.001
+
+
+def test_a_constraint_on_absolute_flux_is_refused_by_name(model):
+    both = model.reactions.PGI.forward_variable + model.reactions.PGI.reverse_variable
+    model.add_cons_vars(model.problem.Constraint(both, ub=3, name="effort"))
+    with pytest.raises(rf.DomainError, match=r"'effort'.*PGI"):
+        rf.interop.cobra.to_polytope(model)
