@@ -55,7 +55,7 @@ def polar(v: Array) -> tuple[Array, Array]:
 
 def first_largest(values: Array) -> Array:
     """Return a mask that is true at the first largest entry alone."""
-    index = jnp.arange(values.size)
+    index = jnp.arange(values.size, dtype=values.dtype)
     return index == jnp.min(jnp.where(values == jnp.max(values), index, values.size))
 
 

@@ -19,10 +19,14 @@ T = TypeVar("T")
 
 _AXIS = "chains"
 _TILES_PER_BATCH = 16
+_CACHED_WIDTHS = ((16, 1024), (32, 512), (64, 256), (1024, 128), (np.inf, 32))
+"""Chains per tile, by the numbers that each holds."""
+
 _ACCELERATOR_FLOATS = 2**25
 # Each core has tiles of its own, and splitting one tile's loops between cores halves the rate.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
@@ -53,7 +57,7 @@ def tile_width(chains: int, floats: int, workers: int = 1) -> int:
         return share
     if chains <= 16:
         return chains
-    cached = 512 if floats <= 16 else 256 if floats <= 64 else 128 if floats <= 1024 else 32
+    cached = next(width for most, width in _CACHED_WIDTHS if floats <= most)
     return min(cached, max(16, 1 << (share - 1).bit_length()))
 
 

@@ -94,7 +94,7 @@ def worth_storing(program: list[Operation], results: list[int], varying: set[int
         for value, var in zip(outputs, eqn.outvars, strict=True):
             forks = len(readers.get(value, ())) if counts[value] > 1 else 1
             wasted = sum(cone.values()) * (forks + repeats.get(value, 1) - 2)
-            storable = getattr(var.aval.dtype, "kind", "") in ("f", "b") and _work(eqn) > 0
+            storable = getattr(var.aval.dtype, "kind", "") in ("f", "b", "i") and _work(eqn) > 0
             if storable and wasted > _LOOP_COST + 3 * _size(var):
                 stored.add(value)
             else:

@@ -87,9 +87,7 @@ def store(x: Array) -> Array:
     """
     if x.dtype == bool:
         return store(jnp.where(x, np.float32(1), np.float32(-1))) > 0
-    if x.dtype.kind != "f":
-        return x
-    return x / ((x > 0).astype(np.int32) | 1).astype(x.dtype)
+    return lax.div(x, ((x != 0).astype(np.int32) | 1).astype(x.dtype))
 
 
 def _fold(combine: Callable[[Array, Array], Array], x: Array, axes: Sequence[int]) -> Array:

@@ -88,7 +88,7 @@ def run(
     zeros = jax.tree.map(
         lambda s: np.broadcast_to(np.zeros((), s.dtype), (chains, *s.shape)), totals
     )
-    shape = Shape(tile_width(chains, floats), record is not None, unrolling(walk))
+    shape = Shape(tile_width(chains, max(floats, 32)), record is not None, unrolling(walk))
 
     if is_eager(key, walk, state, stops, start):
         layout = Layout.plan(chains, floats)

@@ -65,22 +65,19 @@ class FixedStep:
 
     @functools.cached_property
     def stops(self) -> Array:
-        """The ends of equal blocks of time."""
-        blocks = (
-            1
-            if self.task.ensemble
-            else _PARTS
-            if self.chains >= _MANY_CHAINS
-            else -(-_BLOCKS // self.chains)
-        )
+        """An ensemble's last step, or else the ends of the burn-in and of equal blocks of time."""
         skipped, counted = self.plan["skipped"], self.plan["steps"] - self.plan["skipped"]
+        if self.task.ensemble:
+            return skipped + counted * np.ones(1, int)
+        blocks = _PARTS if self.chains >= _MANY_CHAINS else -(-_BLOCKS // self.chains)
         blocks = blocks if is_traced(counted) else min(blocks, int(counted))
-        index = np.arange(1, blocks + 1)
+        index = np.arange(blocks + 1)
         return skipped + counted // blocks * index + counted % blocks * index // blocks
 
     def run(self, increments: str, monitor: Monitor) -> Averages:
         h, skipped = self.plan["h"], self.plan["skipped"]
-        walk = self.task.walk(h, h * skipped, increments)
+        # A time average takes differences between stops, which is cheaper than masking each step.
+        walk = self.task.walk(h, h * skipped if self.task.ensemble else None, increments)
         first = int(self.earlier._sums["chains"]) if self.earlier else 0
         monitor.begin("average", 0 if is_traced(self.stops) else self.chains * int(self.stops[-1]))
         try:
@@ -95,7 +92,9 @@ class FixedStep:
                 name="average",
             )
         except Interrupted as stop:
-            raise Interrupted(self._finish(stop.result) if stop.result else self.earlier) from None
+            reached = stop.result and stop.result.replicates["failed"].shape[2]
+            usable = reached and reached >= min(2, len(self.stops))
+            raise Interrupted(self._finish(stop.result) if usable else self.earlier) from None
         return self._finish(pooled)
 
     def _finish(self, pooled: Pooled) -> Averages:
@@ -103,14 +102,12 @@ class FixedStep:
         stops, whole = self.stops[:blocks], blocks == len(self.stops)
         sums = jax.tree.map(lambda x: x[:, 0], vouch(pooled.replicates, stops[-1], pooled.copies))
         xp = namespace(sums, self.plan)
-        durations = self.plan["h"] * xp.diff(stops, prepend=self.plan["skipped"])
-
-        # From here on, sums are per unit time.
         if self.task.ensemble:
             rates = jax.tree.map(lambda x: x[:, 0], sums)
-            span = durations[0]
+            span = self.plan["h"] * (stops[0] - self.plan["skipped"])
         else:
-            parts = jax.tree.map(lambda x: xp.diff(x, axis=1, prepend=0), sums)
+            durations = self.plan["h"] * xp.diff(stops)
+            parts = jax.tree.map(lambda x: xp.diff(x, axis=1), sums)
             _check_stationary(parts, durations, self.chains)
             rates, span = _replicates(parts, durations, by_block=self.chains < _MANY_CHAINS), 1.0
         chains = pooled.copies

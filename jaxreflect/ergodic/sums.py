@@ -20,7 +20,7 @@ class Sums(Observer):
     Attributes:
         interior: φ, or `None`.
         boundary: ψ, or `None`.
-        burn_in: A time on the grid.
+        burn_in: A time on the grid, or `None` to add up from the start.
         across: α, if it is one constant. Surface weights are then a multiple of local time.
         ensemble: Whether φ is taken at the stops alone.
     """
@@ -57,6 +57,8 @@ class Sums(Observer):
         sums = wall.visits | {"local": wall.local_time}
         if self.interior is not None and not self.ensemble:
             sums["interior"] = jax.tree.map(lambda v: now.h * v, self.interior(x))
+        if self.burn_in is None:
+            return memory, sums
         counting = now.before > self.burn_in - 0.5 * now.h
         return memory, jax.tree.map(lambda v: jnp.where(counting, v, 0), sums)
 

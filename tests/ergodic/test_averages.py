@@ -105,7 +105,7 @@ def test_intervals_cover_the_same_step_mean(chains, t1):
         return avg.interior, avg.boundary, avg.kappa
 
     truth = np.array([e.value for e in run(1000, 4096, 600)])
-    intervals = np.array([[e.interval() for e in run(seed, chains, t1)] for seed in range(200)])
+    intervals = np.array([[e.interval() for e in run(seed, chains, t1)] for seed in range(600)])
     coverage = ((intervals[..., 0] <= truth) & (truth <= intervals[..., 1])).mean(axis=0)
     assert ((coverage >= 0.91) & (coverage <= 0.99)).all(), coverage
 

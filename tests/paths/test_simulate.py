@@ -59,13 +59,11 @@ def test_second_order_holds_with_noise_that_does_not_commute(key):
 
 
 def test_second_order_holds_with_multiplicative_noise_at_a_wall(key):
-    # The logarithm of X is a Brownian motion reflected at 0, so E log X(1) = √(2/π).
-    sde, steps = rf.ReflectedSDE(lambda t, x: x / 2, lambda t, x: x), [1, 0.5, 0.25]
-    finals = (
-        rf.simulate(key, sde, rf.Box(1, np.inf), 1, step_size=h, num_paths=2 * 10**6, order=2).final
-        for h in steps
-    )
-    errors = [np.log(np.asarray(x, float)).mean() - (2 / np.pi) ** 0.5 for x in finals]
+    # The logarithm of X is a Brownian motion reflected at 0, so E cos(2 log X) = exp(-2).
+    sde, steps = rf.ReflectedSDE(lambda t, x: x / 2, lambda t, x: x), [0.5, 0.25, 0.125]
+    sizes = {"num_paths": 6 * 10**6, "order": 2}
+    runs = (rf.simulate(key, sde, rf.Box(1, np.inf), 1, step_size=h, **sizes) for h in steps)
+    errors = [np.cos(2 * np.log(p.final)).mean(dtype=float) - np.exp(-2) for p in runs]
     assert fitted_order(steps, errors) > 1.8
 
 
