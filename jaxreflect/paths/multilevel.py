@@ -5,8 +5,8 @@ what halving the step changes. Counting the last level twice cancels the first-o
 left, of order h^1.5, is estimated from the last two levels. See Giles, *Multilevel Monte Carlo
 methods* (2015), for the allocation of paths.
 
-The error budget is a third for the bias, a fifth of which is for the horizon, and two thirds for
-two standard errors.
+The bias may use a third of the tolerance, and the horizon a fifth of that. Two standard errors get
+what the bias leaves, up to four fifths.
 """
 
 import dataclasses
@@ -205,14 +205,17 @@ def refine(key: Array, job: Job, goal: Goal, monitor: Monitor, truncation: float
 
 def _climb(ladder: _Ladder, goal: Goal, truncation: float) -> bool:
     """Add paths and levels until the goal is met, or the budget is spent."""
-    target, wanted = goal.tolerance / 3, ladder.job.wanted
+    third, wanted = goal.tolerance / 3, ladder.job.wanted
     while True:
         _, stderr, bias, variances = ladder.assess()
         left = goal.budget - ladder.spent
+        noise = ladder.bias_noise()
+        spare = goal.tolerance - truncation - (_flat(wanted(bias)) + 0.5 * noise).max()
+        target = np.clip(spare / 2, third, 0.4 * goal.tolerance)
         # Deepen early where the bias stands clear of its noise: it changes the best allocation.
         precise = _flat(wanted(stderr)).max() <= target
-        excess = _flat(wanted(bias)) - (0.5 if precise else 2) * ladder.bias_noise()
-        biased = excess.max() > target - min(truncation, goal.truncation)
+        excess = _flat(wanted(bias)) - (0.5 if precise else 2) * noise
+        biased = excess.max() > third - min(truncation, goal.truncation)
         room = len(ladder.levels) < _MOST_LEVELS
         if biased and room and 2 * ladder.cost(len(ladder.levels)) * _PILOT_PATHS <= left:
             ladder.add_level(_PILOT_PATHS)

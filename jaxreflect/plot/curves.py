@@ -87,7 +87,7 @@ def convergence(
     ].get_color()
     ax.plot(steps, np.exp(offset) * steps**order, color=colour, linewidth=0.8)
     ax.set(xscale="log", yscale="log", xlabel="step size", ylabel="error")
-    ax.set_xticks(steps, [f"{h:g}" for h in steps])
+    ax.set_xticks(steps, [f"{h:g}" for h in steps], rotation=45)
     ax.set_xticks([], minor=True)
     ax.legend()
     return ax

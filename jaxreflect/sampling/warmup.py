@@ -49,7 +49,7 @@ _MOST_POOLED = 4096
 _MOST_DENSE = 128
 _MOST_STEPS = 256
 _ACCEPTANCE = {"reflect": 0.7, "billiard": 0.8, "bijector": 0.82}
-_CORRELATION = {"reflect": 0.1, "billiard": 0.25, "bijector": 0.05}
+_CORRELATION = {"reflect": 0.0, "billiard": 0.25, "bijector": -0.15}
 """What a move may leave. Billiards turn diffusive sooner, so a longer path buys them less."""
 
 

@@ -83,7 +83,7 @@ def test_a_tolerance_is_met_in_nine_runs_of_ten():
         for s in range(20)
     ]
     assert np.mean([abs(e.value - ROBIN_SOLUTION[1]) <= 0.05 for e in runs]) >= 0.9
-    assert all(0 < e.bias < 0.03 and e.stderr < 0.017 for e in runs)
+    assert all(0 < e.bias < 0.03 and e.stderr <= 0.02 for e in runs)
 
 
 def test_a_spent_budget_returns_what_there_is(key):
