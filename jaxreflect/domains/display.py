@@ -18,8 +18,10 @@ _PIXELS = 160
 @jax.jit
 def _extent(domain: Domain, points: Array) -> tuple[Array, Array]:
     walls = jax.vmap(domain._gauge)(points).point
-    reach = 10 * jnp.ptp(points, axis=0)
-    seen = jnp.concatenate([points, jnp.where(jnp.abs(walls - points) < reach, walls, points)])
+    # From deep inside a level set, the estimate of the wall overshoots.
+    close = jnp.abs(jax.vmap(domain._gauge)(walls).depth) < 0.05 * jnp.ptp(points, axis=0).max()
+    close = close[:, None] & (jnp.abs(walls - points) < 10 * jnp.ptp(points, axis=0))
+    seen = jnp.concatenate([points, jnp.where(close, walls, points)])
     (lower, upper), pad = domain._bounds(), 0.15 * jnp.ptp(seen, axis=0)
     return jnp.where(lower > -FAR, lower, seen.min(0) - pad), jnp.where(
         upper < FAR, upper, seen.max(0) + pad

@@ -47,6 +47,7 @@ def domain(domain: Domain, ax: Any = None, *, bounds: Any = None, fill: bool = T
         ax.contour(*grid, levels, [0], colors=[_OUTLINE], linewidths=1.2)
     else:
         _wire_frame(ax, *raster(prepared, lower, upper, 72))
+        ax.locator_params(nbins=3)
     ax.set(
         **{
             f"{name}lim": span
