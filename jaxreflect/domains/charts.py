@@ -124,8 +124,9 @@ class Sticks(Chart):
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         odds = u - np.log(np.arange(self.dim, 0, -1))
-        taken = jnp.where(odds < 0, odds, 0) - jnp.log1p(jnp.exp(jnp.where(odds < 0, odds, -odds)))
-        left = jnp.cumsum(taken - odds)
+        low, high = jnp.where(odds < 0, odds, 0), jnp.where(odds < 0, 0, odds)
+        soft = jnp.log1p(jnp.exp(low - high))
+        taken, left = low - soft, jnp.cumsum(-high - soft)
         logs = jnp.pad(taken, (0, 1)) + jnp.pad(left, (1, 0))
         return jnp.exp(logs), jnp.sum(logs) + 0.5 * np.log(self.parts)
 

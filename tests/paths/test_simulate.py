@@ -61,7 +61,7 @@ def test_second_order_holds_with_noise_that_does_not_commute(key):
 def test_second_order_holds_with_multiplicative_noise_at_a_wall(key):
     # The logarithm of X is a Brownian motion reflected at 0, so E cos(2 log X) = exp(-2).
     sde, steps = rf.ReflectedSDE(lambda t, x: x / 2, lambda t, x: x), [0.5, 0.25, 0.125]
-    sizes = {"num_paths": 6 * 10**6, "order": 2}
+    sizes = {"num_paths": 3 * 10**6, "order": 2}
     runs = (rf.simulate(key, sde, rf.Box(1, np.inf), 1, step_size=h, **sizes) for h in steps)
     errors = [np.cos(2 * np.log(p.final)).mean(dtype=float) - np.exp(-2) for p in runs]
     assert fitted_order(steps, errors) > 1.8

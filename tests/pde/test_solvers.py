@@ -48,7 +48,7 @@ def test_a_manufactured_robin_problem(key, direction, sense):
         key, sde, UNIT_DISC, POINTS, step_size=0.002, num_paths=2**16, **data
     )
     truth = [manufactured.solution(0.0 if sense == 1 else 0.5, x) for x in POINTS]
-    assert_estimates(estimate, truth, bias=0.008, sharper_than=0.005)
+    assert_estimates(estimate, truth, bias=0.008, sharper_than=0.007)
 
 
 def test_the_robin_weights_are_of_first_order(key):

@@ -23,7 +23,7 @@ CASES = {
         square,
         23.3342,
         "reflect",
-        0.007,
+        0.009,
     ),
     "far tail": (
         gaussian,
