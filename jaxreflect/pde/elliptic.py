@@ -94,19 +94,17 @@ def solve_elliptic(
     given = terms(domain.dim, False, source=source, potential=potential, robin=robin, flux=flux)
     equation = Equation(key, problem, FeynmanKac(**given), 0.0, progress)  # type: ignore[arg-type]
     samples = known(equation.samples)
-    constant = not callable(potential) and not callable(robin)
-    if samples and constant and min(samples["potential"].min(), samples["robin"].min()) >= 0:
-        raise ValueError(_NO_DECAY)
-    if samples and t1 is not None and min(samples["potential"].min(), samples["robin"].min()) >= 0:
-        _decay(equation)  # the decay may be in a small patch: let a pilot decide
+    if samples and min(samples["potential"].min(), samples["robin"].min()) >= 0:
+        if not callable(potential) and not callable(robin):
+            raise ValueError(_NO_DECAY)
+        if t1 is not None:
+            _decay(equation)  # the decay may be in a small patch: let a pilot decide
 
     goal = check_goal(
         tolerance, budget, equation.inputs, t1=t1, step_size=step_size, num_paths=num_paths
     )
     if goal is not None:
-        time, size = _decay(equation)
-        folds = max(3.0, np.log(max(size, goal.tolerance) / goal.truncation))
-        return equation.refine(goal, folds * time, truncation=size * np.exp(-folds))
+        return equation.refine_steady(goal, *_decay(equation))
     t1 = 8 * _decay(equation)[0] if t1 is None else t1
     steps = count_steps(t1, equation.step(t1) if step_size is None else step_size)
     equation.check_step(t1 / steps)

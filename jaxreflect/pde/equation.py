@@ -179,6 +179,11 @@ class Equation:
         with Monitor(self.progress) as monitor:
             return self._checked(multilevel.refine(self.key, job, goal, monitor, truncation))
 
+    def refine_steady(self, goal: multilevel.Goal, time: Array, size: Array) -> Estimate:
+        """Refine up to the horizon at which `size`, falling by e in each `time`, is negligible."""
+        folds = max(3.0, np.log(max(size, goal.tolerance) / goal.truncation))
+        return self.refine(goal, folds * time, truncation=size * np.exp(-folds))
+
     @staticmethod
     def _checked(estimate: Estimate) -> Estimate:
         if (value := known(estimate.value)) is not None and not np.isfinite(value).all():

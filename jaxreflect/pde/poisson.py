@@ -137,8 +137,7 @@ def solve_poisson(
         time = float(relaxation_time(key, problem))
         size = _check_centring(equation, time)
         if goal is not None:
-            folds = max(3.0, np.log(max(size, goal.tolerance) / goal.truncation))
-            return equation.refine(goal, folds * time, truncation=size * np.exp(-folds))
+            return equation.refine_steady(goal, time, size)
         if t1 is not None and t1 < 1.5 * time:
             warn(
                 f"t1 is {show(t1)}, but paths take about {time:.3g} to forget their start; pass "
