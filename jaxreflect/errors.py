@@ -46,7 +46,7 @@ class Interrupted(KeyboardInterrupt):
     """
 
     def __init__(self, result: Any = None) -> None:
-        super().__init__("the work so far is in this exception's .result")
+        super().__init__("" if result is None else "the work so far is in this exception's .result")
         self.result = result
 
 

@@ -83,6 +83,18 @@ def jaxreflect_any_chain(flag: Array) -> Array:
     return _any_chain(flag)
 
 
+def sparsely(flag: Array, update: Callable[[T], T], value: T) -> T:
+    """Apply `update` where `flag` is set, which few chains are expected to do.
+
+    The engine finds the inner function by its name, and may then run it on those chains alone.
+    """
+
+    def jaxreflect_sparsely(value: T, flag: Array) -> T:
+        return select(flag, update(value), value)
+
+    return jax.jit(jaxreflect_sparsely)(jax.tree.map(jnp.asarray, value), flag)
+
+
 def if_needed(flag: Array, update: Callable[[T], T], value: T) -> T:
     """Apply `update` where `flag` is set, and skip the work if no chain in the batch sets it."""
     return jax.lax.cond(

@@ -167,8 +167,8 @@ class Domain(abc.ABC):
 
     # Facts about the whole set.
 
-    _smooth = False
-    """Whether the surface is taken to have no edges, so that a second mirror is rare."""
+    _round = False
+    """Whether the set is a ball: `_fold` has a closed form, and a second mirror is rare."""
 
     _flat = False
     """Whether every wall is a plane."""

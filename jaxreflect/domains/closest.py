@@ -1,13 +1,20 @@
 """The closest point of a level set, by Newton's method, differentiated implicitly."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxreflect.core.functions import Function
-from jaxreflect.core.host import Array, rounding
-from jaxreflect.core.numerics import norm, polar
+from jaxreflect.core.host import Array, Tree, rounding
+from jaxreflect.core.numerics import jaxreflect_any_chain, norm, polar, select
+
+
+def askew(dim: int) -> Array:
+    """Return a direction that lies on no plane of symmetry."""
+    return np.cos(1.0 + np.arange(dim))
 
 
 def linearise(fn: Function, z: Array) -> tuple[Array, Array, Array]:
@@ -37,34 +44,53 @@ def _bend(fn: Function, z: Array, direction: Array) -> Array:
     return jnp.where(jnp.isfinite(bend), bend, 0)
 
 
-def _leap(fn: Function, z: Array) -> Array:
-    """Move along the normal to the root of a quadratic model: exact for a quadric."""
-    value, slope, normal = linearise(fn, z)
-    scale = 1 / jnp.maximum(jnp.maximum(slope, jnp.abs(value)), 1e-37)
-    value, slope, bend = scale * value, scale * slope, scale * _bend(fn, z, normal)
-    square = slope**2 - 2 * value * bend
-    mean_slope = jnp.where(square > 0, 0.5 * (slope + jnp.sqrt(square)), slope)
-    return z + jnp.where(mean_slope > 0, value / mean_slope, 0) * normal
+class _Foot(NamedTuple):
+    """A point near the surface, with its distance off it, and the gradient's length there."""
+
+    point: Array
+    normal: Array
+    gap: Array
+    slope: Array
+
+    @staticmethod
+    def at(fn: Function, z: Array) -> "_Foot":
+        value, slope, normal = linearise(fn, z)
+        return _Foot(z, normal, jnp.where(slope > 0, value / slope, 0), slope)
+
+    def towards(self, x: Array) -> tuple[Array, Array]:
+        """Return the depth of `x` along the normal, and its pull along the surface."""
+        depth = jnp.sum((self.point - x) * self.normal)
+        return depth, x - self.point + depth * self.normal
 
 
-def _errors(fn: Function, x: Array, z: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """Return the distance off the surface, the pull along it, and what goes with them."""
-    value, slope, normal = linearise(fn, z)
-    depth = jnp.sum((z - x) * normal)
-    return jnp.where(slope > 0, value / slope, 0), x - z + depth * normal, depth, normal, slope
+def _leap(fn: Function, x: Array) -> _Foot:
+    """Move along the normal to the root of a quadratic model: exact for a sphere.
+
+    Every contact takes this step, so it has no guards. Where it fails, it gives NaN.
+    """
+    value, gradient = jax.value_and_grad(fn)(x)
+    unit = 1 / jnp.max(jnp.abs(gradient))
+    value, gradient = unit * value, unit * gradient
+    rise, bend = jnp.sum(gradient**2), unit * jax.jvp(jax.grad(fn), (x,), (gradient,))[1]
+    square = rise**2 - 2 * value * jnp.sum(gradient * bend)
+    z = x - 2 * value / (rise + jnp.sqrt(jnp.where(square > 0, square, rise**2))) * gradient
+    value, gradient = jax.value_and_grad(fn)(z)
+    inverse = unit * jax.lax.rsqrt(jnp.sum((unit * gradient) ** 2))
+    return _Foot(z, -inverse * gradient, inverse * value, 1 / inverse)
 
 
-def search(fn: Function, x: Array, start: Array, active: Array, limit: int) -> Array:
+def _search(fn: Function, x: Array, start: Array, active: Array, limit: int) -> _Foot:
     """Return a surface point, reached from `start`, whose distance from `x` is locally least."""
 
-    def unsettled(z: Array) -> Array:
-        gap, pull, depth, _, _ = _errors(fn, x, z)
-        floor = (16 * rounding()) ** 2 * (jnp.sum(z * z) + depth**2)
-        return active & ((gap**2 > floor) | (jnp.sum(pull**2) > floor + rounding() * depth**2))
+    def unsettled(foot: _Foot) -> Array:
+        depth, pull = foot.towards(x)
+        floor = (16 * rounding()) ** 2 * (jnp.sum(foot.point**2) + depth**2)
+        settled = (foot.gap**2 <= floor) & (jnp.sum(pull**2) <= floor + rounding() * depth**2)
+        return active & ~(settled & (floor < jnp.inf))
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        z, _, count = state
-        gap, pull, depth, normal, slope = _errors(fn, x, z)
+    def improve(state: tuple[_Foot, Array, Array]) -> tuple[_Foot, Array, Array]:
+        foot, going, count = state
+        (z, normal, gap, slope), (depth, pull) = foot, foot.towards(x)
         length, tangent = polar(pull)
         curvature = jnp.where(slope > 0, _bend(fn, z, tangent) / slope, 0)
         # A Newton step along the surface, kept within the range of its quadratic model. It
@@ -72,12 +98,16 @@ def search(fn: Function, x: Array, start: Array, active: Array, limit: int) -> A
         slide = length / jnp.maximum(1 + depth * curvature, 0.1)
         slide = jnp.minimum(slide, 0.5 / jnp.abs(curvature)) / jnp.maximum(1, count / 8)
         slide = jnp.where(jnp.abs(gap) <= 0.1 * (jnp.abs(depth) + length), slide, 0)
-        z = z + slide * tangent + (gap + 0.5 * curvature * slide**2) * normal
-        return z, unsettled(z), count + 1
+        moved = z + slide * tangent + (gap + 0.5 * curvature * slide**2) * normal
+        moved = jnp.where(jnp.isfinite(moved).all(), moved, start)
+        foot = select(going, _Foot.at(fn, moved), foot)
+        return foot, going & unsettled(foot), count + 1
 
-    z = _leap(fn, start)
-    state = (z, unsettled(z), 0)
-    return jax.lax.while_loop(lambda s: s[1] & (s[2] < limit), improve, state)[0]
+    def searching(state: tuple[_Foot, Array, Array]) -> Array:
+        return jaxreflect_any_chain(state[1]) & (state[2] < limit)
+
+    foot = _leap(fn, start)
+    return jax.lax.while_loop(searching, improve, (foot, unsettled(foot), 0))[0]
 
 
 def _search_widely(fn: Function, x: Array) -> Array:
@@ -86,7 +116,7 @@ def _search_widely(fn: Function, x: Array) -> Array:
     directions = jnp.concatenate([0 * axes[:1], axes, -axes]) + 0.01 * jnp.cos(jnp.arange(x.size))
 
     def attempt(start: Array) -> tuple[Array, Array]:
-        z = search(fn, x, start, jnp.array(True), 200)
+        z = _search(fn, x, start, jnp.array(True), 200).point
         value, slope, normal = linearise(fn, z)
         gap = first_order_distance(value, slope)
         arrived = jnp.abs(gap) <= 1e-3 * (norm(z - x) + norm(z))
@@ -100,22 +130,30 @@ def _search_widely(fn: Function, x: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def closest_point(near: bool, fn: Function, x: Array, active: Array) -> Array:
-    """Return the point of `fn = 0` closest to `x`, where `active` is 1. Elsewhere return `x`.
+def closest_point(near: bool, fn: Function, x: Array, active: Array) -> tuple[Array, Array]:
+    """Return the point of `fn = 0` closest to `x`, and the inward normal there.
 
-    If `near`, the point is taken to be close to the surface, and one search is enough.
+    If `near`, the point is taken to be close to the surface, and one search is enough. Where
+    `active` is 0 there is no search, and the result is `x` and zero.
     """
-    z = search(fn, x, x, active > 0, 40) if near else _search_widely(fn, x)
-    return jnp.where(active > 0, z, x)
+    if near:
+        foot = _search(fn, x, x, active > 0, 40)
+        return select(active > 0, (foot.point, foot.normal), (x, 0))
+    foot = _Foot.at(fn, _search_widely(fn, x))
+    # At a point with no gradient, such as the tip of a cone, face along the way from x.
+    side = jnp.where(fn(x) <= 0, -1, 1)
+    return foot.point, jnp.where(foot.slope > 0, foot.normal, side * polar(foot.point - x)[1])
 
 
 @closest_point.defjvp
 def _closest_point_jvp(
     near: bool, args: tuple[Function, Array, Array], tangents: tuple[Function, Array, Array]
-) -> tuple[Array, Array]:
+) -> Tree:
     fn, x, active = args
-    z = closest_point(near, *args)
-    _, _, depth, normal, slope = _errors(fn, x, z)
+    result = closest_point(near, *args)
+    # Move idle points off any centre of symmetry, where a norm has a NaN gradient.
+    foot = _Foot.at(fn, jnp.where(active > 0, result[0], x + 1e-6 * askew(x.size)))
+    (z, normal, _, slope), (depth, _) = foot, foot.towards(x)
     scale = jnp.where((active > 0) & (slope > 0), 1 / jnp.where(slope > 0, slope, 1), 0)
 
     def conditions(fn: Function, x: Array, z: Array) -> Array:
@@ -127,4 +165,6 @@ def _closest_point_jvp(
     matrix = jnp.block([[bending, -normal[:, None]], [normal[None], jnp.zeros((1, 1))]])
     matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, jnp.eye(x.size + 1))
     _, change = jax.jvp(lambda fn, x: conditions(fn, x, z), args[:2], tangents[:2])
-    return z, -jnp.linalg.solve(matrix, change)[:-1]
+    shift = -jnp.linalg.solve(matrix, change)[:-1]
+    _, (_, _, turn) = jax.jvp(linearise, (fn, z), (tangents[0], shift))
+    return result, (shift, turn)

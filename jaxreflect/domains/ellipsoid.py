@@ -31,8 +31,6 @@ class Ellipsoid(Domain):
     center: Any
     semi_axes: Any
 
-    _smooth = True
-
     def __post_init__(self) -> None:
         center, axes = as_vector(self.center, "center"), as_vector(self.semi_axes, "semi_axes")
         assign(self, center=center, semi_axes=axes)

@@ -13,15 +13,10 @@ from jaxreflect.core.numerics import FAR, norm, polar
 from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.domains.base import Contact, Domain, Wall, along
 from jaxreflect.domains.box import as_bounds, check_bounds
-from jaxreflect.domains.closest import closest_point, first_order_distance, linearise
+from jaxreflect.domains.closest import askew, closest_point, first_order_distance, linearise
 from jaxreflect.errors import DomainError
 
 _PROBES = 128
-
-
-def _askew(dim: int) -> Array:
-    """Return a direction that lies on no plane of symmetry."""
-    return np.cos(1.0 + np.arange(dim))
 
 
 @pytree
@@ -29,8 +24,6 @@ class _Implicit(Domain):
     fn: Any
     bounds: Any
     size: int = static()
-
-    _smooth = True
 
     def __init__(self, fn: Any, dim: int, *, bounds: Any = None) -> None:
         dim = checks.count(dim, "dim")
@@ -147,13 +140,13 @@ class SDF(_Implicit):
 
     def _contact(self, x: Array, outside: bool = True) -> Contact:
         # A user's formula often has a NaN gradient inside, which would poison a backward pass.
-        return self._gauge(jnp.where(self._inside(x) == outside, x + 1e3 * _askew(self.dim), x))
+        return self._gauge(jnp.where(self._inside(x) == outside, x + 1e3 * askew(self.dim), x))
 
     def _nearest(self, x: Array) -> Contact:
         def wall(z: Array) -> Contact:
             value, slope, normal = linearise(self.fn, z)
             step = 1e-3 * (jnp.abs(value) + 0.1 * norm(z)) + 1e-12
-            near = z + step * 1e-1 * _askew(self.dim)
+            near = z + step * 1e-1 * askew(self.dim)
             rise = jax.vmap(lambda e: self.fn(near + step * e) - self.fn(near - step * e))
             fallback = -polar(jax.lax.stop_gradient(rise(jnp.eye(self.dim)) / step))[1]
             return along(z, jnp.where(slope > 0, normal, fallback), value)
@@ -187,17 +180,10 @@ class LevelSet(_Implicit):
 
         return wall
 
-    def _at(self, x: Array, z: Array) -> Contact:
-        _, slope, normal = linearise(self.fn, z)
-        side = jnp.where(self._inside(x), -1, 1)
-        normal = jnp.where(slope > 0, normal, side * polar(z - x)[1])
+    def _nearest(self, x: Array) -> Contact:
+        z, normal = closest_point(False, self.fn, x, jnp.ones(()))
         return Contact(z, normal, jnp.sum((z - x) * normal))
 
-    def _nearest(self, x: Array) -> Contact:
-        return self._at(x, closest_point(False, self.fn, x, jnp.ones(())))
-
     def _contact(self, x: Array, outside: bool = True) -> Contact:
-        active = self._inside(x) != outside
-        # Move idle points off any centre of symmetry, where a norm has a NaN gradient.
-        x = jnp.where(active, x, x + 1e-6 * _askew(self.dim))
-        return self._at(x, closest_point(True, self.fn, x, active.astype(x.dtype)))
+        z, normal = closest_point(True, self.fn, x, (self._inside(x) != outside).astype(x.dtype))
+        return Contact(z, normal, jnp.sum((z - x) * normal))

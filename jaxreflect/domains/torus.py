@@ -19,8 +19,6 @@ class Torus(Domain):
     major_radius: Any
     minor_radius: Any
 
-    _smooth = True
-
     def __post_init__(self) -> None:
         assign(self, **{k: checks.numbers(v, k, DomainError) for k, v in vars(self).items()})
         self._check()

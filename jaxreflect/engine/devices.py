@@ -1,8 +1,9 @@
 """Where batches of chains run: threads on one CPU device, or shards over many devices."""
 
+import collections
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,24 +13,19 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxreflect.core.host import Array, Tree
+from jaxreflect.engine.compiler import cpu_options
 from jaxreflect.engine.loop import Carry, Leg, Shape, advance
 from jaxreflect.engine.walk import Walk
 
 T = TypeVar("T")
 
 _AXIS = "chains"
-_TILES_PER_BATCH = 16
+TILES_PER_BATCH = 16
 _CACHED_WIDTHS = ((16, 1024), (32, 512), (64, 256), (1024, 128), (np.inf, 32))
 """Chains per tile, by the numbers that each holds."""
 
+_CACHE_FLOATS = 2**19
 _ACCELERATOR_FLOATS = 2**25
-# Each core has tiles of its own, and splitting one tile's loops between cores halves the rate.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-}
 
 
 def on_cpu() -> bool:
@@ -50,14 +46,22 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def tile_width(chains: int, floats: int, workers: int = 1) -> int:
-    """Return the chains per tile, for chains that each hold about `floats` numbers."""
+def cached_width(floats: int, longest_axis: int, gathers: bool) -> int:
+    """Return the chains that fit a CPU's cache, if each holds about `floats` numbers."""
+    width = next(width for most, width in _CACHED_WIDTHS if floats <= most)
+    if gathers and floats <= 64:  # the narrow tile must be wide enough to pay for its operations
+        width = 2048 if floats <= 32 else 512
+    fitting = 1 << max(_CACHE_FLOATS // longest_axis, 128).bit_length() - 1
+    return min(width, fitting)
+
+
+def tile_width(chains: int, cached: int, workers: int = 1) -> int:
+    """Return the chains per tile, which on the CPU is at most `cached`."""
     share = -(-chains // workers)
     if not on_cpu():
         return share
     if chains <= 16:
         return chains
-    cached = next(width for most, width in _CACHED_WIDTHS if floats <= most)
     return min(cached, max(16, 1 << (share - 1).bit_length()))
 
 
@@ -84,14 +88,14 @@ class Layout(NamedTuple):
     threads: int
 
     @staticmethod
-    def plan(chains: int, floats: int) -> "Layout":
+    def plan(chains: int, floats: int, cached: int) -> "Layout":
         devices = tuple(_devices())
         threads = cores() if on_cpu() and len(devices) == 1 else 1
         workers = threads * len(devices)
         most = chains if on_cpu() else max(1, _ACCELERATOR_FLOATS // floats) * workers
-        width = tile_width(min(chains, most), floats, workers)
+        width = tile_width(min(chains, most), cached, workers)
         tiles = -(-chains // width)
-        each = _TILES_PER_BATCH if on_cpu() and tiles > workers else 1
+        each = TILES_PER_BATCH if on_cpu() and tiles > workers else 1
         size = width * each * len(devices)
         rounds = -(-chains // (size * threads))
         stride = size if len(devices) > 1 else width * -(-tiles // (rounds * threads))
@@ -135,17 +139,32 @@ class Layout(NamedTuple):
         """Return the compiled `advance` for this layout."""
         return _core(shape, self.devices)
 
-    def map(self, work: Callable[[int], T], indices: Sequence[int]) -> list[T]:
-        """Apply `work` to each index, on several threads if there are several."""
-        if self.threads == 1 or len(self.spans) == 1:
-            return [work(i) for i in indices]
+    def map(self, work: Callable[[int], T], *, alone: bool = False) -> list[T]:
+        """Apply `work` to each call's index, on this thread and, unless `alone`, on others."""
+        waiting, done = collections.deque(range(len(self.spans))), {}
         x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
-        def with_settings(i: int) -> T:  # JAX's settings belong to a thread
-            with jax.enable_x64(x64), jax.default_device(device):
-                return work(i)
+        def serve() -> None:
+            while True:
+                try:
+                    index = waiting.popleft()
+                except IndexError:
+                    return
+                done[index] = work(index)
 
-        return list(_pool(self.threads, os.getpid()).map(with_settings, indices))
+        def assist() -> None:  # JAX's settings belong to a thread
+            with jax.enable_x64(x64), jax.default_device(device):
+                serve()
+
+        others = 0 if alone else min(self.threads, len(self.spans)) - 1
+        try:
+            futures = [_pool(self.threads - 1, os.getpid()).submit(assist) for _ in range(others)]
+            serve()
+            for future in futures:
+                future.result()
+        finally:
+            waiting.clear()
+        return [done[index] for index in range(len(self.spans))]
 
 
 @functools.cache
@@ -165,7 +184,7 @@ def _replicate(devices: tuple[Any, ...]) -> Callable[[Tree], Tree]:
 
 @functools.cache
 def _core(shape: Shape, devices: tuple[Any, ...]) -> Callable[..., tuple[Carry, Tree]]:
-    options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
+    options = cpu_options() if devices[0].platform == "cpu" else None
     if len(devices) == 1:
         return jax.jit(functools.partial(advance, shape), compiler_options=options)
 

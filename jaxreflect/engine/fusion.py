@@ -9,7 +9,9 @@ import collections
 import math
 from typing import Any, NamedTuple
 
-from jaxreflect.engine.lane_rules import RULES, UNROLLED
+from jax.extend.core import jaxprs_in_params
+
+from jaxreflect.engine.lane_rules import RULES, UNROLLED, is_library_product
 
 _LOOP_COST = 14
 """What one more fused loop costs, in simple operations per chain."""
@@ -45,12 +47,24 @@ def _work(eqn: Any) -> int:
     return weight * max(map(_size, (*eqn.invars, *eqn.outvars)))
 
 
+def total_work(jaxpr: Any) -> int:
+    """Return about the operations that one chain takes. A branch is taken to be rare."""
+    total = 0
+    for eqn in jaxpr.eqns:
+        inner = list(jaxprs_in_params(eqn.params))
+        if not inner and eqn.outvars:
+            total += _work(eqn)
+        elif eqn.primitive.name != "cond":
+            total += eqn.params.get("length", 1) * sum(map(total_work, inner))
+    return total
+
+
 def _stands_alone(eqn: Any) -> bool:
     """Tell whether XLA stores an equation's result anyway."""
     name = eqn.primitive.name
     if name == "dot_general":
-        both = _size(eqn.outvars[0]) == 1 and _work(eqn) <= 2 * UNROLLED
-        return not both and _work(eqn) > 2 * max(UNROLLED**2, _size(eqn.outvars[0]))
+        results = max(1, _size(eqn.outvars[0]))
+        return is_library_product(_work(eqn) // (2 * results), results)
     if name.startswith(("reduce_", "cum")):
         return _size(eqn.invars[0]) > UNROLLED * _size(eqn.outvars[0])
     return name not in RULES and name not in _FREE

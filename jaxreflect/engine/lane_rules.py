@@ -22,11 +22,17 @@ UNROLLED = 16
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor
+    clamp convert_element_type copy cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor
     ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not
     one_minus_square or pow rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
+    shift_right_logical sign sinh sqrt square stop_gradient sub tan tanh xor
 """.split()  # noqa: SIM905
+
+
+_PI_IN_PARTS = (3.140625, 507 * 2.0**-19, np.pi - 3.140625 - 507 * 2.0**-19)
+"""The first two are short enough to be multiplied exactly."""
+
+_SINE_SERIES = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6, 0, -1)]
 
 
 def bind(eqn: Any, *operands: Array, **changes: Any) -> Any:
@@ -55,6 +61,22 @@ def _all_batched(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> 
 def _elementwise(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
     shape = (*eqn.outvars[0].aval.shape, _width(operands, flags))
     return bind(eqn, *(jnp.broadcast_to(x, shape) for x in _all_batched(eqn, operands, flags)))
+
+
+def _sinusoid(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
+    """Take a float32 sine or cosine by a polynomial, where XLA would call libm for each chain.
+
+    The error is two roundings of the result, or beyond |x| = 10⁵ one rounding of `x`.
+    """
+    (x,), phase = operands, 0.5 if eqn.primitive.name == "cos" else 0.0
+    if x.dtype != np.float32:
+        return bind(eqn, x)
+    turns = jnp.rint(x * np.float32(1 / np.pi) + phase)
+    for part in _PI_IN_PARTS:
+        x -= (turns - phase) * part
+    x = jnp.clip(jnp.where(turns == 2 * jnp.rint(0.5 * turns), x, -x), -1.6, 1.6)
+    series = functools.reduce(lambda total, term: total * (x * x) + term, _SINE_SERIES)
+    return x + x * (x * x) * series
 
 
 def _along_leading_axis(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
@@ -106,6 +128,13 @@ def _fold(combine: Callable[[Array, Array], Array], x: Array, axes: Sequence[int
     return x
 
 
+def any_chain(flags: Array) -> Array:
+    """Tell whether any flag is set. XLA would split a reduction of over 32 into several kernels."""
+    if flags.ndim == 1 and flags.size % 32 == 0 and flags.size <= 32 * UNROLLED:
+        flags = functools.reduce(lax.bitwise_or, jnp.split(flags, flags.size // 32))
+    return jnp.any(flags)
+
+
 def _reduction(combine: Callable[[Array, Array], Array]) -> Rule:
     def rule(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array:
         (x,), axes = operands, eqn.params["axes"]
@@ -127,6 +156,11 @@ def _cumulative_sum(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) 
     return lax.concatenate(sums[::order], axis)
 
 
+def is_library_product(terms: int, results: int) -> bool:
+    """Tell whether a shared matrix times each chain's vector is large enough for a library."""
+    return terms > UNROLLED or (terms > 4 and terms * results > UNROLLED**2)
+
+
 def _dot(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array | None:
     contracted, batch = eqn.params["dimension_numbers"]
     shapes = [var.aval.shape for var in eqn.invars]
@@ -141,23 +175,27 @@ def _dot(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array | 
     if all(flags):
         if free[0] and free[1] and terms > UNROLLED:
             return None
-    elif terms > UNROLLED or terms * result.size > UNROLLED**2:
-        if not flags[0]:
-            return bind(eqn, *operands)
-        if free[0]:
+    elif is_library_product(terms, result.size):
+        if flags[0] and free[0]:
             return None
-        swapped = (contracted[::-1], batch[::-1])
-        return bind(eqn, *operands[::-1], dimension_numbers=swapped)
+        order = -1 if flags[0] else 1
+        (shared, own), contracted, batch = operands[::order], contracted[::order], batch[::order]
+        if np.ndim(shared) == 2 and contracted[0] == (0,) and not batch[0]:
+            # The fast library takes no transposed matrix. This one is transposed outside the loop.
+            shared, contracted = store(jnp.asarray(shared).T), ((1,), contracted[1])
+        return bind(eqn, shared, own, dimension_numbers=(contracted, batch))
 
     # Lay both sides out as (contracted, batch, left free, right free, chains), and multiply.
-    product = None
-    for side, x in enumerate(_all_batched(eqn, operands, flags)):
+    sides = []
+    for side, x in enumerate(operands):
+        x = x if flags[side] else jnp.asarray(x)[..., None]
         x = x.astype(result.dtype).transpose(*contracted[side], *batch[side], *free[side], -1)
         first = len(contracted[0]) + len(batch[0]) + (0 if side else len(free[0]))
-        x = lax.expand_dims(x, range(first, first + len(free[1 - side])))
-        product = x if product is None else product * x
-    axes = range(len(contracted[0]))
-    return _fold(lax.add, product, axes)
+        sides.append(lax.expand_dims(x, range(first, first + len(free[1 - side]))))
+    if len(contracted[0]) == 1 and terms <= UNROLLED and result.size > 1:
+        # Term by term, or XLA may store the whole table of products.
+        return functools.reduce(lax.add, map(jnp.multiply, *sides))
+    return _fold(lax.add, sides[0] * sides[1], range(len(contracted[0])))
 
 
 RULES: dict[str, Rule] = {
@@ -168,6 +206,8 @@ RULES: dict[str, Rule] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "pad": _pad,
+    "sin": _sinusoid,
+    "cos": _sinusoid,
     "dot_general": _dot,
     "cumsum": _cumulative_sum,
     "reduce_sum": _reduction(lax.add),

@@ -7,30 +7,42 @@ out so that they fuse. A primitive with no rule of its own goes through `vmap`, 
 is always what `vmap` would give, up to rounding.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.numerics import jaxreflect_any_chain
+from jaxreflect.engine import gathering
 from jaxreflect.engine.fusion import Operation, worth_storing
-from jaxreflect.engine.lane_rules import RULES, bind, spread, store
+from jaxreflect.engine.lane_rules import RULES, any_chain, bind, spread, store
 
 Flags = list[bool]
 """For each value, whether it has a chain axis."""
 
 
-def across_chains(function: Callable[..., Tree], *args: Tree) -> Tree:
-    """Map `function` over the last axis of every leaf of `args` and of its result."""
+class _Tile(NamedTuple):
+    width: int
+    gathers: bool = False
+
+
+def across_chains(function: Callable[..., Tree], *args: Tree, gathers: bool = False) -> Tree:
+    """Map `function` over the last axis of every leaf of `args` and of its result.
+
+    If `gathers`, an update that is made `sparsely` runs on the flagged chains alone. That takes a
+    loop of unknown length, which has no reverse derivative.
+    """
     leaves = jax.tree.leaves(args)
     single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
     closed, result = jax.make_jaxpr(function, return_shape=True)(*single)
-    outputs = _run(closed, leaves, [True] * len(leaves), leaves[0].shape[-1])
+    tile = _Tile(leaves[0].shape[-1], gathers)
+    outputs = _run(closed, leaves, [True] * len(leaves), tile)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
@@ -72,7 +84,7 @@ def _varying_results(eqn: Any, flags: Flags) -> Flags:
     name, params = eqn.primitive.name, eqn.params
     if not any(flags) or _is_vote(eqn):
         return [False] * len(eqn.outvars)
-    if name == "jit":
+    if name == "jit" and not gathering.is_sparse(eqn):
         return _varying(params["jaxpr"], flags)
     if name == "scan":
         a, n = _scan_sizes(eqn)
@@ -89,14 +101,15 @@ def _varying_results(eqn: Any, flags: Flags) -> Flags:
     return [True] * len(eqn.outvars)
 
 
-def _widen(values: Sequence[Array], have: Flags, want: Flags, width: int) -> list[Array]:
+def _widen(values: Sequence[Array], have: Flags, want: Flags, tile: _Tile) -> list[Array]:
     return [
-        spread(x, width) if w and not h else x for x, h, w in zip(values, have, want, strict=True)
+        spread(x, tile.width) if w and not h else x
+        for x, h, w in zip(values, have, want, strict=True)
     ]
 
 
 def _inline(
-    closed: Any, inputs: list[int], values: list[Array], program: list[Operation]
+    closed: Any, inputs: list[int], values: list[Array], program: list[Operation], tile: _Tile
 ) -> list[int]:
     """Append a jaxpr to `program`, with its `jit` calls opened. Return its results' numbers.
 
@@ -114,13 +127,29 @@ def _inline(
     names = dict(zip(jaxpr.constvars, map(number, closed.consts), strict=True))
     names.update(zip(jaxpr.invars, inputs, strict=True))
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "jit" and not _is_vote(eqn):
-            outputs = _inline(eqn.params["jaxpr"], read(eqn.invars), values, program)
+        gathered = tile.gathers and gathering.is_worthwhile(eqn, tile.width)
+        if eqn.primitive.name == "jit" and not (gathered or _is_vote(eqn)):
+            outputs = _inline(eqn.params["jaxpr"], read(eqn.invars), values, program, tile)
         else:
             outputs = [number() for _ in eqn.outvars]
             program.append(Operation(eqn, read(eqn.invars), outputs))
         names.update(zip(eqn.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
+
+
+def _merge(program: list[Operation], results: list[int], values: list[Array]) -> list[int]:
+    """Point the readers of a repeated operation at its first instance. Return the new results."""
+    same: dict[int, int] = {}
+    seen: dict[Hashable, Any] = {}
+    for i, value in enumerate(values):
+        if isinstance(value, int | float | np.ndarray | np.generic) and np.size(value) == 1:
+            same[i] = seen.setdefault((jax.typeof(value), np.asarray(value).tobytes()), i)
+    for eqn, inputs, outputs in program:
+        inputs[:] = [same.get(i, i) for i in inputs]
+        if eqn.primitive.name in RULES or eqn.primitive.name in ("iota", "slice"):
+            first = seen.setdefault((eqn.primitive, *inputs, repr(eqn.params)), outputs)
+            same.update(zip(outputs, first, strict=True))
+    return [same.get(i, i) for i in results]
 
 
 def _prune(program: list[Operation], results: list[int]) -> list[Operation]:
@@ -134,53 +163,59 @@ def _prune(program: list[Operation], results: list[int]) -> list[Operation]:
 
 
 def _run(
-    closed: Any, args: Sequence[Array], flags: Flags, width: int, want: Flags | None = None
+    closed: Any, args: Sequence[Array], flags: Flags, tile: _Tile, want: Flags | None = None
 ) -> list[Array]:
     """Evaluate a jaxpr. The outputs marked in `want`, by default all, get a chain axis."""
     values: list[Array] = list(args)
     program: list[Operation] = []
-    results = _inline(closed, list(range(len(args))), values, program)
+    results = _inline(closed, list(range(len(args))), values, program, tile)
+    results = _merge(program, results, values)
     program = _prune(program, results)
     varying = {i for i, flag in enumerate(flags) if flag}
     for eqn, inputs, outputs in program:
         varying.update(compress(outputs, _varying_results(eqn, [i in varying for i in inputs])))
-    stored = (
-        worth_storing([op for op in program if op.outputs], results, varying) if width >= 16 else ()
-    )
+    stored: set[int] = set()
+    if tile.width >= 16:
+        stored = worth_storing([op for op in program if op.outputs], results, varying)
+    for eqn, inputs, outputs in program:
+        if gathering.is_sparse(eqn):
+            stored |= varying.intersection(inputs[-len(outputs) - 1 : -1])
 
     for eqn, inputs, outputs in program:
         have, wanted = [i in varying for i in inputs], [i in varying for i in outputs]
-        new = _apply(eqn, [values[i] for i in inputs], have, wanted, width)
+        new = _apply(eqn, [values[i] for i in inputs], have, wanted, tile)
         for i, value in zip(outputs, new if eqn.primitive.multiple_results else [new], strict=True):
             values[i] = store(value) if i in stored else value
     have = [i in varying for i in results]
-    return _widen([values[i] for i in results], have, want or [True] * len(have), width)
+    return _widen([values[i] for i in results], have, want or [True] * len(have), tile)
 
 
-def _apply(eqn: Any, operands: list[Array], flags: Flags, want: Flags, width: int) -> Any:
+def _apply(eqn: Any, operands: list[Array], flags: Flags, want: Flags, tile: _Tile) -> Any:
     name = eqn.primitive.name
     if not any(flags):
         return bind(eqn, *operands)
     if _is_vote(eqn):
-        return [jaxreflect_any_chain(jnp.any(operands[0]))]
+        return [jaxreflect_any_chain(any_chain(operands[0]))]
+    if gathering.is_sparse(eqn):
+        return _gathered(eqn, operands, flags, tile)
     if name in ("checkpoint", "remat2"):
         inner = ClosedJaxpr(eqn.params["jaxpr"], ())
-        replay = jax.checkpoint(lambda *args: _run(inner, args, flags, width), prevent_cse=False)
+        replay = jax.checkpoint(lambda *args: _run(inner, args, flags, tile), prevent_cse=False)
         return replay(*operands)
     if name == "scan":
-        return _scan(eqn, operands, flags, want, width)
+        return _scan(eqn, operands, flags, want, tile)
     if name == "while":
-        return _while(eqn, operands, flags, want, width)
+        return _while(eqn, operands, flags, want, tile)
     if name == "cond" and not flags[0]:
         branches = [
-            lambda *args, branch=branch: _run(branch, args, flags[1:], width, want)
+            lambda *args, branch=branch: _run(branch, args, flags[1:], tile, want)
             for branch in eqn.params["branches"]
         ]
         return lax.switch(operands[0], branches, *operands[1:])
     axes = [-1 if flag else None for flag in flags]
     mapped = jax.vmap(lambda *args: bind(eqn, *args), in_axes=axes, out_axes=-1)
     if name == "custom_jvp_call" and _has_loop(eqn):
-        primal = jax.custom_jvp(lambda *args: _run(eqn.params["call_jaxpr"], args, flags, width))
+        primal = jax.custom_jvp(lambda *args: _run(eqn.params["call_jaxpr"], args, flags, tile))
         primal.defjvp(lambda args, tangents: jax.jvp(mapped, args, tangents))
         return primal(*operands)
     if name in RULES and not any(_is_key(var) for var in eqn.invars):
@@ -199,30 +234,44 @@ def _has_loop(eqn: Any) -> bool:
     return any(inner.primitive.name == "while" for inner in eqn.params["call_jaxpr"].jaxpr.eqns)
 
 
-def _scan(eqn: Any, operands: list[Array], flags: Flags, want: Flags, width: int) -> list[Array]:
+def _gathered(eqn: Any, operands: list[Array], flags: Flags, tile: _Tile) -> list[Array]:
+    """Run a sparse update. Its operands are what it closes over, the values, and the flag."""
+    closed, split = eqn.params["jaxpr"], len(operands) - len(eqn.outvars) - 1
+    inner = flags[:split] + [True] * len(eqn.outvars)
+    *values, flag = _widen(operands, flags, [*inner, True], tile)[split:]
+
+    def update(narrow: list[Array]) -> list[Array]:
+        taken = iter(narrow)
+        args = [next(taken) if own else x for x, own in zip(operands, inner, strict=False)]
+        return _run(closed, [*args, np.True_], [*inner, False], _Tile(narrow[0].shape[-1]))
+
+    return gathering.update_flagged(update, list(compress(operands[:split], flags)), values, flag)
+
+
+def _scan(eqn: Any, operands: list[Array], flags: Flags, want: Flags, tile: _Tile) -> list[Array]:
     a, n = _scan_sizes(eqn)
     params, inner = eqn.params, flags[:a] + want[:n] + flags[a + n :]
 
     def body(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
-        outputs = _run(params["jaxpr"], operands[:a] + carry + items, inner, width, want)
+        outputs = _run(params["jaxpr"], operands[:a] + carry + items, inner, tile, want)
         return outputs[:n], outputs[n:]
 
-    start = _widen(operands[a : a + n], flags[a : a + n], want[:n], width)
+    start = _widen(operands[a : a + n], flags[a : a + n], want[:n], tile)
     options = {name: params[name] for name in ("length", "reverse", "unroll")}
     carry, stacked = lax.scan(body, start, operands[a + n :], **options)
     return carry + stacked
 
 
-def _while(eqn: Any, operands: list[Array], flags: Flags, want: Flags, width: int) -> list[Array]:
+def _while(eqn: Any, operands: list[Array], flags: Flags, want: Flags, tile: _Tile) -> list[Array]:
     params = eqn.params
     a, b = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     each = _varying(params["cond_jaxpr"], flags[:a] + want)
 
     def proceed(carry: list[Array]) -> Array:
-        return _run(params["cond_jaxpr"], operands[:a] + carry, flags[:a] + want, width, each)[0]
+        return _run(params["cond_jaxpr"], operands[:a] + carry, flags[:a] + want, tile, each)[0]
 
     def body(carry: list[Array]) -> list[Array]:
-        new = _run(params["body_jaxpr"], operands[a:b] + carry, flags[a:b] + want, width, want)
+        new = _run(params["body_jaxpr"], operands[a:b] + carry, flags[a:b] + want, tile, want)
         if not each[0]:
             return new
         active = proceed(carry)
@@ -231,5 +280,5 @@ def _while(eqn: Any, operands: list[Array], flags: Flags, want: Flags, width: in
             for x, old in zip(new, carry, strict=True)
         ]
 
-    start = _widen(operands[b:], flags[b:], want, width)
-    return lax.while_loop(lambda carry: jnp.any(proceed(carry)), body, start)
+    start = _widen(operands[b:], flags[b:], want, tile)
+    return lax.while_loop(lambda carry: any_chain(proceed(carry)), body, start)

@@ -15,8 +15,10 @@ import numpy as np
 from jax import lax
 
 from jaxreflect.core import bits
+from jaxreflect.core.functions import equations
 from jaxreflect.core.host import Array, Tree, float_type
 from jaxreflect.core.numerics import select
+from jaxreflect.engine import gathering
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.walk import BLOCK, Clock, Walk
 
@@ -46,6 +48,7 @@ class Shape(NamedTuple):
         width: Chains per tile.
         recording: Whether to keep a record at each stop.
         unroll: Steps per pass of the inner loop.
+        gathers: Whether costly updates run on only the chains that need them.
         longest: An upper bound on the steps between stops. If it is given, the loops have fixed
             lengths and checkpoints, so that reverse-mode differentiation works.
     """
@@ -53,6 +56,7 @@ class Shape(NamedTuple):
     width: int
     recording: bool
     unroll: int = 1
+    gathers: bool = False
     longest: int | None = None
 
 
@@ -68,20 +72,39 @@ def _record(walk: Walk, state: Tree, totals: Tree) -> Tree:
     return walk.record(state, totals)
 
 
-def output_shapes(walk: Walk, state: Tree) -> tuple[Tree, Tree]:
-    """Return the shapes of one chain's totals and of its record, given those of its state."""
+class Needs(NamedTuple):
+    """What one chain of a walk asks of the machine.
+
+    Attributes:
+        totals: The shapes of its sums.
+        record: The shapes of what it keeps at a stop.
+        longest_axis: Of any array within a step, such as the rows of a polytope or a data set.
+        sparse: Whether a step has an update that would gain from gathering.
+    """
+
+    totals: Tree
+    record: Tree
+    longest_axis: int
+    sparse: bool
+
+
+def needs_of(walk: Walk, state: Tree) -> Needs:
+    """Trace a walk, given the shapes of one chain's state."""
     leaves, structure = jax.tree.flatten((walk, state))
     types = tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
-    return _output_shapes(structure, types, float_type())
+    return _needs_of(structure, types, float_type())
 
 
 @functools.lru_cache(maxsize=256)
-def _output_shapes(structure: Any, types: Any, precision: Any) -> tuple[Tree, Tree]:
+def _needs_of(structure: Any, types: Any, precision: Any) -> Needs:
     leaves = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(t)) for shape, t in types]
     walk, state = jax.tree.unflatten(structure, leaves)
     noise = jax.ShapeDtypeStruct((walk.noise.size,), bool if walk.noise.packed else np.uint32)
-    _, totals = _step.eval_shape(walk, state, noise, Clock.at(0))
-    return totals, _record.eval_shape(walk, state, totals)
+    step = _step.trace(walk, state, noise, Clock.at(0))
+    (_, totals), program = step.out_info, list(equations(step.jaxpr.jaxpr))
+    axes = [n for eqn in program for var in eqn.outvars for n in getattr(var.aval, "shape", ())]
+    record = _record.eval_shape(walk, state, totals)
+    return Needs(totals, record, max(axes, default=1), any(map(gathering.is_worthwhile, program)))
 
 
 def _repeat(proceed: Callable[[T], Array], body: Callable[[T], T], carry: T, most: int | None) -> T:
@@ -116,7 +139,12 @@ def _block(
         else:
             noise = words & (np.uint32(1) << offset.astype(np.uint32)) != 0
         clock = Clock(start.block, offset)
-        state, tally = across_chains(lambda s, n: _step(walk, s, n, clock), state, noise)
+        state, tally = across_chains(
+            lambda s, n: _step(walk, s, n, clock),
+            state,
+            noise,
+            gathers=shape.gathers,
+        )
         return state, jax.tree.map(jnp.add, sums, tally)
 
     def take(walk: Walk) -> tuple[Tree, Tree]:

@@ -18,6 +18,18 @@ from jaxreflect.errors import Interrupted, StorageError
 _QUIET_SECONDS = 2.0
 
 
+class Halted(Interrupted):
+    """Ctrl-C, on its way up through the layers.
+
+    Each turns `work` into its own terms. An entry point that has something to show for it raises
+    `Interrupted` with that, and otherwise this reaches the user with no `result`.
+    """
+
+    def __init__(self, work: Any = None) -> None:
+        super().__init__()
+        self.work = work
+
+
 class Monitor:
     """Follows one call of an entry point through its runs.
 
@@ -124,7 +136,7 @@ class Monitor:
         if flush or self.is_due():
             self._flush()
             if self._failure is not None and not isinstance(sys.exception(), KeyboardInterrupt):
-                raise Interrupted  # each layer then packs up its work, and `__exit__` says why
+                raise Halted  # each layer then packs up its work, and `__exit__` says why
 
     def _flush(self) -> None:
         assert self._path is not None

@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from jaxreflect.core.host import Array, Tree, float_type, is_eager, namespace
-from jaxreflect.engine.loop import output_shapes
-from jaxreflect.engine.monitor import Monitor
+from jaxreflect.engine.loop import needs_of
+from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import count_floats, run
 from jaxreflect.engine.walk import Walk
-from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import equalise
 
 GROUPS = 128
@@ -48,12 +47,12 @@ def pool(
     The other arguments are those of `run`.
 
     Raises:
-        Interrupted: On Ctrl-C, with the finished waves, or else the stops that the first reached.
+        Halted: On Ctrl-C, with the finished waves, or else the stops that the first reached.
     """
     monitor = monitor or Monitor()
     cases, groups = jax.tree.leaves(state)[0].shape[1], min(GROUPS, copies)
     single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], float_type()), state)
-    _, record = output_shapes(walk, single)
+    record = needs_of(walk, single).record
     floats = cases * (count_floats(single) + len(stops) * count_floats(record))
     wave = max(1, min(_WAVE_CHAINS // cases, _WAVE_FLOATS // floats) // groups) * groups
     wave = wave if is_eager(key, walk, state, stops) else copies
@@ -97,10 +96,10 @@ def pool(
             if name:
                 monitor.keep(f"{name}/pool", tally, replacing=f"{name}/wave{low}")
     except KeyboardInterrupt as stop:
-        partial = getattr(stop, "result", None)
+        partial = getattr(stop, "work", None)
         if done := int(tally["done"]):
-            raise Interrupted(finish(tally["sums"], done)) from None
+            raise Halted(finish(tally["sums"], done)) from None
         if partial is None or jax.tree.leaves(partial.records)[0].shape[1] == 0:
-            raise Interrupted(None) from None
-        raise Interrupted(finish(by_group(partial.records), min(wave, copies))) from None
+            raise Halted from None
+        raise Halted(finish(by_group(partial.records), min(wave, copies))) from None
     return finish(tally["sums"], copies)

@@ -1,4 +1,4 @@
-"""What the engine asks of the thing it runs."""
+"""What the engine asks of the thing it runs, and what it gives back."""
 
 import abc
 from typing import NamedTuple
@@ -67,3 +67,19 @@ class Walk(abc.ABC):
     def finished(self, state: Tree) -> Array | None:
         """Tell whether more steps would change nothing. `None` if that never happens."""
         return None
+
+
+class Run(NamedTuple):
+    """What a run leaves. Leaves have a leading axis over chains, and are NumPy arrays if eager.
+
+    Attributes:
+        state: The last state.
+        totals: The sums of the steps' tallies.
+        records: Shape `(chains, stops, ...)`.
+        steps: The step that was reached.
+    """
+
+    state: Tree
+    totals: Tree
+    records: Tree
+    steps: Array

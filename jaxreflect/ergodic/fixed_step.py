@@ -15,7 +15,7 @@ from jaxreflect.core.host import (
     namespace,
     warn,
 )
-from jaxreflect.engine.monitor import Monitor
+from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.pool import Pooled, pool
 from jaxreflect.ergodic.result import Averages
 from jaxreflect.ergodic.sums import report
@@ -91,10 +91,10 @@ class FixedStep:
                 monitor=monitor,
                 name="average",
             )
-        except Interrupted as stop:
-            reached = stop.result and stop.result.replicates["failed"].shape[2]
+        except Halted as stop:
+            reached = stop.work and stop.work.replicates["failed"].shape[2]
             usable = reached and reached >= min(2, len(self.stops))
-            raise Interrupted(self._finish(stop.result) if usable else self.earlier) from None
+            raise Interrupted(self._finish(stop.work) if usable else self.earlier) from None
         return self._finish(pooled)
 
     def _finish(self, pooled: Pooled) -> Averages:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxreflect.core.host import Array, Tree, rounding
-from jaxreflect.core.numerics import if_needed, select
+from jaxreflect.core.numerics import if_needed, select, sparsely
 from jaxreflect.domains.base import Contact, Domain
 from jaxreflect.domains.crossing import Direction, bisect, meet, perpendicular
 
@@ -32,6 +32,12 @@ class Reflection(NamedTuple):
     visits: Tree = None
 
 
+def _reflection(local_time: Array, visits: Tree) -> Reflection:
+    """Unpack a local time that is infinite if the step failed, and NaN if it was not finite."""
+    finite, sound = local_time <= jnp.inf, local_time < jnp.inf
+    return Reflection(jnp.where(sound, local_time, 0), finite & ~sound, ~finite, visits)
+
+
 def _touch(
     domain: Domain, start: Array, x: Array, direction: Direction | None
 ) -> tuple[Contact, Array]:
@@ -51,23 +57,14 @@ def _touch(
 
 
 def fold_once(
-    domain: Domain,
-    start: Array,
-    trial: Array,
-    direction: Direction | None = None,
-    visit: Visit | None = None,
-    visits: Tree = None,
+    domain: Domain, trial: Array, visit: Visit | None = None, visits: Tree = None
 ) -> tuple[Array, Reflection]:
-    """Do what `fold` does if one mirror is enough. Otherwise the point is NaN."""
-    if direction is None and (closed := domain._fold(trial, once=True)) is not None:
-        x, contact, heading = *closed, closed[1].normal
-    else:
-        contact, heading = _touch(domain, start, trial, direction)
-        contact = contact._replace(depth=jnp.where(domain._inside(trial), 0, contact.depth))
-        x = jnp.where(contact.depth == 0, trial, trial + 2 * contact.depth * heading)
-        x = jnp.where(domain._inside(x), x, jnp.nan)
+    """Do what `fold` does in a round domain if one mirror is enough. Otherwise the point is NaN."""
+    closed = domain._fold(trial, once=True)
+    assert closed is not None
+    x, contact = closed
     if visit is not None:
-        visits = select(contact.depth > 0, visit(visits, contact, heading), visits)
+        visits = select(contact.depth > 0, visit(visits, contact, contact.normal), visits)
     return x, Reflection(2 * contact.depth, jnp.array(False), jnp.array(False), visits)
 
 
@@ -80,17 +77,15 @@ def fold(
     visits: Tree = None,
 ) -> tuple[Array, Reflection]:
     """Mirror `trial` into the domain. If that fails, return `start` and say so."""
-    simple = direction is None and (visit is None or domain._smooth)
+    simple = direction is None and (visit is None or domain._round)
     if simple and (closed := domain._fold(trial)) is not None:
         x, contact = closed
         # A wild step, as from a singular drift, would swamp the local time. It is counted and its
         # contacts are dropped, but the chain moves: from its old point it would only fail again.
-        finite, sound = contact.depth <= jnp.inf, contact.depth < jnp.inf
         if visit is not None:
-            touched = sound & (contact.depth > 0)
+            touched = (contact.depth > 0) & (contact.depth < jnp.inf)
             visits = select(touched, visit(visits, contact, contact.normal), visits)
-        local_time = jnp.where(sound, 2 * contact.depth, 0)
-        return jnp.where(finite, x, start), Reflection(local_time, finite & ~sound, ~finite, visits)
+        return jnp.where(contact.depth <= jnp.inf, x, start), _reflection(2 * contact.depth, visits)
 
     def mirror(state: Tree) -> Tree:
         x, _, count, local_time, visits = state
@@ -108,14 +103,16 @@ def fold(
             0, times, lambda _, s: if_needed(s[1], update, s), state
         )
 
-    finite = jnp.isfinite(trial).all()
-    trial, zero = jnp.where(finite, trial, start), jnp.zeros(())
-    outside = finite & ~domain._inside(trial)
-    state = (trial, outside, zero, zero, visits)
-    state = select(outside, mirror(state), state)
-    more = repeat(repeat(mirror, 4), 8 + domain.dim // 2)
-    x, failed, _, local_time, folded = if_needed(state[1], jax.checkpoint(more), state)
-    visits = select(failed, visits, folded)
-    return jnp.where(failed, start, x), Reflection(
-        jnp.where(failed, 0, local_time), failed, ~finite, visits
-    )
+    def settle(tried: Tree) -> Tree:
+        trial, _, visits = tried
+        finite, zero = jnp.isfinite(trial).all(), jnp.zeros(())
+        x, outside, *others = mirror((trial, True, zero, zero, visits))
+        state = (x, outside & finite & ~domain._inside(trial), *others)
+        more = jax.checkpoint(repeat(repeat(mirror, 4), 8 + domain.dim // 2))
+        x, failed, _, local_time, folded = if_needed(state[1], more, state)
+        local_time = jnp.where(finite, jnp.where(failed, jnp.inf, local_time), jnp.nan)
+        return x, local_time, select(local_time < jnp.inf, folded, visits)
+
+    flagged = ~(jnp.isfinite(trial).all() & domain._inside(trial))
+    x, local_time, visits = sparsely(flagged, settle, (trial, jnp.zeros(()), visits))
+    return jnp.where(local_time < jnp.inf, x, start), _reflection(local_time, visits)

@@ -19,9 +19,9 @@ from jaxreflect.core.host import (
 )
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.base import Domain
-from jaxreflect.engine.monitor import Monitor
-from jaxreflect.engine.run import Run, run
-from jaxreflect.engine.walk import MAX_STEPS
+from jaxreflect.engine.monitor import Halted, Monitor
+from jaxreflect.engine.run import run
+from jaxreflect.engine.walk import MAX_STEPS, Run
 from jaxreflect.errors import Interrupted
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths import grid
@@ -131,8 +131,8 @@ def simulate(
             monitor.begin("simulate", 0 if is_traced(stops) else num_paths * int(stops[-1]))
             try:
                 result = run(key, walk, (starts, None), stops, monitor=monitor)
-            except Interrupted as stop:
-                raise Interrupted(_paths(stop.result, times)) from None
+            except Halted as stop:
+                raise Interrupted(_paths(stop.work, times)) from None
     report_trouble(
         result.totals["failed"], result.totals["nonfinite"], result.steps * float(num_paths)
     )

@@ -65,8 +65,8 @@ class MirrorWalk(Walk):
         return Noise(self.domain.dim, packed=self.increments == "sign")
 
     def hasty(self) -> "MirrorWalk | None":
-        # At an edge, second mirrors are too common to gamble on.
-        return replace(self, in_haste=True) if self.domain._smooth else None
+        plain = self.domain._round and self.sde._heading(0.0) is None
+        return replace(self, in_haste=True) if plain else None
 
     def move(self, state: Tree, noise: Array, now: Moment) -> tuple[Tree, Tree]:
         """Take one step with the given variates."""

@@ -23,7 +23,7 @@ from jaxreflect.core.host import (
 )
 from jaxreflect.core.pytree import replace
 from jaxreflect.domains.starts import survey
-from jaxreflect.engine.monitor import Monitor
+from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.pool import pool
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
@@ -154,9 +154,9 @@ class Equation:
                     increments,
                     monitor,
                 )
-            except Interrupted as stop:
+            except Halted as stop:
                 raise Interrupted(
-                    stop.result and summarise(self._at_points(stop.result.replicates["observed"]))
+                    stop.work and summarise(self._at_points(stop.work.replicates["observed"]))
                 ) from None
         overshoots = detach(records["overshoots"].mean())
         if not is_traced(overshoots) and overshoots > 1e-3:

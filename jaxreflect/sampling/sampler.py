@@ -13,8 +13,9 @@ from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree, replace
 from jaxreflect.domains.charts import Identity, place
-from jaxreflect.engine.monitor import Monitor
-from jaxreflect.engine.run import Run, run
+from jaxreflect.engine.monitor import Halted, Monitor
+from jaxreflect.engine.run import run
+from jaxreflect.engine.walk import Run
 from jaxreflect.errors import Interrupted
 from jaxreflect.kernels.hamiltonian import State
 from jaxreflect.kernels.sde import bind, langevin
@@ -140,9 +141,9 @@ class Sampler:
         }
         try:
             result = run(bits.derive(self.key, 5), walk, state, stops, start=start, **options)  # type: ignore[arg-type]
-        except Interrupted as stop:
-            done = jax.tree.leaves(stop.result.records)[0].shape[1]
-            raise Interrupted(self._package(resume, stop.result) if done else None) from None
+        except Halted as stop:
+            done = jax.tree.leaves(stop.work.records)[0].shape[1]
+            raise Interrupted(self._package(resume, stop.work) if done else None) from None
         return self._package(resume, result)
 
     def _package(self, resume: dict[str, Array], result: Run) -> Samples:

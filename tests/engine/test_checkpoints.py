@@ -10,7 +10,7 @@ import pytest
 
 import jaxreflect as rf
 from bench.problems import gaussian
-from jaxreflect.engine import monitor, pool, run
+from jaxreflect.engine import monitor, pool
 from tests.helpers import ROOT, UNIT_DISC, output_of, python
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -36,7 +36,7 @@ def interrupt_after(monkeypatch, legs):
         if next(calls, None) == 0:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(run, "_LEG_SECONDS", 0)
+    monkeypatch.setattr("jaxreflect.engine.legs._LEG_SECONDS", 0)
     monkeypatch.setattr(monitor.Monitor, "advance", advance)
 
 
@@ -75,7 +75,9 @@ CHILD = """
 import signal, sys, time
 import jax, numpy as np
 import jaxreflect as rf
+from jaxreflect.engine import legs
 
+legs._LEG_SECONDS = 0.01  # so that saves come thick and fast
 jax.config.update("jax_compilation_cache_dir", sys.argv[1] + ".cache")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
@@ -108,12 +110,12 @@ def wait_for(child, word):
 def test_a_killed_run_resumes_to_the_same_draws(key, tmp_path):
     path, rng = tmp_path / "run.npz", np.random.default_rng(0)
     for stall, word in ((3, "writing"), (0, "running"), (2, "writing"), (0, "running")):
-        with python(CHILD, path, stall, 3000) as child:
+        with python(CHILD, path, stall, 1200) as child:
             wait_for(child, word)
             time.sleep(rng.uniform(0, 0.2))
             child.kill()
         assert child.returncode == -signal.SIGKILL
-    options = {"num_draws": 3000, "thin": 200}
+    options = {"num_draws": 1200, "thin": 200}
     np.testing.assert_array_equal(
         sample(key, checkpoint=path, **options).draws, sample(key, **options).draws
     )

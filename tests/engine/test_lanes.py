@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxreflect.core.numerics import if_needed
+from jaxreflect.core.numerics import if_needed, sparsely
 from jaxreflect.engine.lanes import across_chains
 
 RNG = np.random.default_rng(0)
@@ -117,3 +117,29 @@ def test_gradients_match_vmap():
     ours = jax.jit(jax.grad(lambda x: loss(lambda f: lambda x: across_chains(f, x), x)))(x)
     plain = jax.jit(jax.grad(lambda x: loss(lambda f: jax.vmap(f, -1, -1), x)))(x)
     np.testing.assert_allclose(ours, plain, rtol=1e-2, atol=1e-2)
+
+
+def test_sines_and_cosines_are_right_to_rounding():
+    x = np.float32(np.r_[np.linspace(-7, 7, 4001), np.geomspace(1e-30, 1e4, 4001)])
+    waves = jax.jit(lambda x: across_chains(lambda v: (jnp.sin(v), jnp.cos(v)), x))
+    for ours, exact in zip(waves(x), (np.sin, np.cos), strict=True):
+        np.testing.assert_allclose(ours, exact(x.astype(float)), rtol=2.5e-7, atol=1e-9)
+    wild = np.array(waves(np.float32([1e7, -3e38, np.inf, np.nan])))
+    assert (np.abs(wild[:, :2]) <= 1).all() and np.isnan(wild[:, 2:]).all()
+
+
+@pytest.mark.parametrize("chains", [512, 2048])
+def test_gathering_the_flagged_chains_changes_nothing(chains):
+    def step(x, threshold):
+        def update(value):
+            y = lax.fori_loop(0, 20, lambda _, y: jnp.tanh(SMALL @ y / 4 + x), value[0])
+            return y, value[1] + 1, y[0] > 0
+
+        return sparsely(x[0] > threshold, update, (2 * x, 1, False))
+
+    ours = jax.jit(lambda x, t: across_chains(lambda v: step(v, t), x, gathers=True))
+    plain = jax.jit(jax.vmap(step, (-1, None), -1))
+    x = jnp.asarray(RNG.normal(size=(5, chains)), float)
+    assert "popcnt" in ours.lower(x, 0.0).as_text()
+    for threshold in (9.0, 2.0, 0.0, -9.0):  # from no chain to all of them
+        chex.assert_trees_all_close(ours(x, threshold), plain(x, threshold), atol=1e-5)

@@ -7,7 +7,7 @@ import jaxreflect as rf
 from bench.problems import gaussian
 from jaxreflect.core import bits
 from jaxreflect.core.pytree import pytree
-from jaxreflect.engine import devices
+from jaxreflect.engine import devices, legs
 from jaxreflect.engine import run as running
 from jaxreflect.engine.walk import Noise, Walk
 from tests.helpers import UNIT_DISC
@@ -66,7 +66,7 @@ def test_tiles_threads_legs_and_jit_change_nothing(key, monkeypatch):
     expected = walk(key).final
     np.testing.assert_allclose(walk(key, num_paths=3).final, expected[:3], atol=1e-4)
     np.testing.assert_allclose(jax.jit(walk)(key).final, expected, atol=1e-4)
-    monkeypatch.setattr(running, "_LEG_SECONDS", 0)
+    monkeypatch.setattr(legs, "_LEG_SECONDS", 0)
     np.testing.assert_array_equal(walk(key).final, expected)
     monkeypatch.setattr(devices, "cores", lambda: 7)
     np.testing.assert_allclose(walk(key).final, expected, atol=1e-4)
@@ -89,6 +89,18 @@ def test_the_engine_equals_a_plain_loop_over_the_public_step(key):
         local_time += wall.local_time
     np.testing.assert_allclose(paths.final, x, atol=1e-5)
     np.testing.assert_allclose(paths.local_time, local_time, rtol=1e-5)
+
+
+def test_gathered_contacts_equal_those_of_a_narrow_run(key, monkeypatch):
+    monkeypatch.setattr(devices, "cores", lambda: 1)
+    sde, oval = rf.langevin(gaussian), rf.LevelSet(lambda x: x[0] ** 4 + 2 * x[1] ** 2 - 1, 2)
+    gathered, plain = (
+        rf.simulate(key, sde, oval & rf.Box([-1, -0.5], 1), [0, 0], step_size=0.02, num_paths=n)
+        for n in (512, 64)
+    )
+    assert np.mean(plain.local_time > 0) > 0.9
+    np.testing.assert_allclose(gathered.final[:64], plain.final, atol=1e-4)
+    np.testing.assert_allclose(gathered.local_time[:64], plain.local_time, atol=1e-4)
 
 
 def test_a_new_key_radius_or_lambda_compiles_nothing(key, compilations):
