@@ -118,11 +118,17 @@ class Monitor:
         """Tell whether it is time to save."""
         return self.saves and time.monotonic() >= self._due
 
-    def recall(self, name: str, template: Tree) -> Tree | None:
-        """Return what was kept under `name`, in the structure of `template`."""
+    def recall(self, name: str, template: Tree, optional: str | None = None) -> Tree | None:
+        """Return what was kept under `name`, in the structure of `template`.
+
+        A file need not have the `optional` field, which then comes from the template.
+        """
         if not any(key.startswith(f"{name}:") for key in self._arrays):
             return None
-        return storage.unflatten(self._arrays, template, f"{name}:")
+        defaults = (
+            storage.flatten(getattr(template, optional), f"{name}:{optional}/") if optional else {}
+        )
+        return storage.unflatten(defaults | self._arrays, template, f"{name}:")
 
     def keep(
         self, name: str, tree: Tree, *, replacing: str | None = None, flush: bool = False

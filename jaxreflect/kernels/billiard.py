@@ -18,7 +18,7 @@ from jaxreflect.domains.box import Box
 from jaxreflect.domains.facets import Facets, assemble
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import hamiltonian
-from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State
+from jaxreflect.kernels.hamiltonian import Force, Info, LogDensity, Move, State
 from jaxreflect.kernels.reflect import init
 
 __all__ = ["init", "step"]
@@ -122,6 +122,7 @@ def transition(
     walls: Box | Facets,
     move: Move,
     table: Table | None,
+    force: Force | None = None,
 ) -> tuple[State, Info]:
     """Take a `step` from random words."""
     velocity, h = hamiltonian.launch(noise, move)
@@ -138,7 +139,7 @@ def transition(
     ) -> tuple[State, Array, Array, Array]:
         here, v, total, capped = path
         x, v, bounces = fly(here.position, v, jnp.where(capped, 0, h))
-        here = hamiltonian.at(onto_hull(walls, x), logdensity)
+        here = hamiltonian.on_path(onto_hull(walls, x), logdensity, force)
         kick = jnp.where(k == move.num_steps - 1, 0.5, 1) * h
         v += kick * apply_transposed(move.scale, here.logdensity_grad)
         return here, v, total + bounces, capped | (bounces > move.max_bounces)
@@ -150,8 +151,10 @@ def transition(
         x, last, bounces = fly(state.position, velocity, time * (0.9 + 0.16 * h / move.step_size))
         end, capped = hamiltonian.at(onto_hull(walls, x), None), bounces > move.max_bounces
     else:
-        start = velocity + 0.5 * h * apply_transposed(move.scale, state.logdensity_grad)
+        first = state.logdensity_grad if force is None else force(state.position)
+        start = velocity + 0.5 * h * apply_transposed(move.scale, first)
         path = (state, start, jnp.zeros(()), jnp.array(False))
         end, last, bounces, capped = jax.lax.fori_loop(0, move.num_steps, leap, path)
+        end = end if force is None else hamiltonian.at(end.position, logdensity)
     inside = walls._inside(end.position)
     return hamiltonian.metropolis(noise, state, end, (velocity, last), inside, bounces, capped)

@@ -14,6 +14,8 @@ from jaxreflect.core.numerics import select
 from jaxreflect.domains.linear import Hull
 
 LogDensity = Callable[[Array], Array]
+Force = Callable[[Array], Array]
+"""Stands in for the gradient along a path. The kernel is exact whatever it is."""
 
 NO_GRADIENT = (
     "draws cannot be differentiated: that would drop the accept/reject term and give a wrong "
@@ -70,6 +72,13 @@ def at(position: Array, logdensity: LogDensity | None) -> State:
         return State(position, jnp.zeros(()), jnp.zeros_like(position))
     value, gradient = jax.value_and_grad(lambda x: jnp.reshape(logdensity(x), ()))(position)
     return State(position, value, jnp.where(jnp.abs(gradient) < jnp.inf, gradient, 0))
+
+
+def on_path(position: Array, logdensity: LogDensity | None, force: Force | None) -> State:
+    """Evaluate the density, or the force alone if there is one."""
+    if force is None:
+        return at(position, logdensity)
+    return State(position, jnp.zeros(()), force(position))
 
 
 def noise_size(scale: Array) -> int:

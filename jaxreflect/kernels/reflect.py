@@ -14,7 +14,7 @@ from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed
 from jaxreflect.domains.base import Domain, onto_hull
 from jaxreflect.kernels import hamiltonian
-from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State
+from jaxreflect.kernels.hamiltonian import Force, Info, LogDensity, Move, State
 
 __all__ = ["init", "step"]
 
@@ -54,7 +54,12 @@ def step(
 
 
 def transition(
-    noise: Array, state: State, logdensity: LogDensity | None, walls: Domain | None, move: Move
+    noise: Array,
+    state: State,
+    logdensity: LogDensity | None,
+    walls: Domain | None,
+    move: Move,
+    force: Force | None = None,
 ) -> tuple[State, Info]:
     """Take a `step` from random words. With no walls this is plain HMC."""
     velocity, h = hamiltonian.launch(noise, move)
@@ -62,7 +67,7 @@ def transition(
     def leap(k: Array, path: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         here, v, bounces = path
         x = here.position + h * apply(move.scale, v)
-        here = hamiltonian.at(x if walls is None else onto_hull(walls, x), logdensity)
+        here = hamiltonian.on_path(x if walls is None else onto_hull(walls, x), logdensity, force)
         kick = jnp.where(k == move.num_steps - 1, 0.5, 1) * h
         if walls is None:
             return here, v + kick * apply_transposed(move.scale, here.logdensity_grad), bounces
@@ -71,7 +76,9 @@ def transition(
         mirror = -2 * jnp.sum(v * push) / jnp.sum(push * push)
         return here, v + jnp.where(inside, kick, mirror) * push, bounces + ~inside
 
-    start = velocity + 0.5 * h * apply_transposed(move.scale, state.logdensity_grad)
+    first = state.logdensity_grad if force is None else force(state.position)
+    start = velocity + 0.5 * h * apply_transposed(move.scale, first)
     end, last, bounces = jax.lax.fori_loop(0, move.num_steps, leap, (state, start, jnp.zeros(())))
+    end = end if force is None else hamiltonian.at(end.position, logdensity)
     inside = jnp.array(True) if walls is None else walls._inside(end.position)
     return hamiltonian.metropolis(noise, state, end, (velocity, last), inside, bounces)

@@ -1,6 +1,6 @@
 """An exact kernel as a walk for the engine."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ import numpy as np
 from jaxreflect.core import bits
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.charts import Identity, place
+from jaxreflect.domains.charts import Affine, Identity, place
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
 from jaxreflect.kernels import billiard, hamiltonian, reflect
-from jaxreflect.kernels.hamiltonian import Info, Move, State
+from jaxreflect.kernels.hamiltonian import Force, Info, Move, State
+from jaxreflect.sampling.guide import Guide
 from jaxreflect.sampling.target import Target
 
 SLOTS = 64
@@ -57,6 +58,7 @@ class ExactWalk(Walk):
 
     target: Target
     tuning: Tuning
+    guide: Guide | None
     table: billiard.Table | None
 
     @property
@@ -66,9 +68,18 @@ class ExactWalk(Walk):
     def transition(self, state: State, noise: Array, clock: Clock) -> tuple[State, Info]:
         """Move one chain."""
         target, move = self.target, self.tuning.move(clock)
-        if target.kernel == "billiard":
-            return billiard.transition(noise, state, target.density, target.walls, move, self.table)  # type: ignore[arg-type]
-        return reflect.transition(noise, state, target.density, target.walls, move)
+
+        def take(force: Force | None = None) -> tuple[State, Info]:
+            if target.kernel != "billiard":
+                return reflect.transition(noise, state, target.density, target.walls, move, force)
+            walls: Any = target.walls
+            return billiard.transition(noise, state, target.density, walls, move, self.table, force)
+
+        if self.guide is None:
+            return take()
+        # One path in each block follows the true gradient, to reach any tails that a guide misses.
+        guided = self.guide.trusted & (clock.offset < BLOCK - 1)
+        return jax.lax.cond(guided, lambda: take(self.guide), take)
 
     def step(self, state: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree]:
         new, info = self.transition(state.state, noise, clock)
@@ -79,11 +90,10 @@ class ExactWalk(Walk):
         return Draw(state.state.position, state.state.logdensity, state.acceptance)
 
 
-def walk_for(target: Target, tuning: Tuning) -> ExactWalk:
-    """Return the walk for a target and its tuning."""
-    if target.kernel != "billiard":
-        return ExactWalk(target, tuning, None)
-    return ExactWalk(target, tuning, _tabulate(target.walls, tuning.scale))
+def walk_for(target: Target, tuning: Tuning, guide: Guide | None) -> ExactWalk:
+    """Return the walk for a target and what warm-up has learnt of it."""
+    table = _tabulate(target.walls, tuning.scale) if target.kernel == "billiard" else None
+    return ExactWalk(target, tuning, guide, table)
 
 
 _tabulate = jax.jit(billiard.tabulate)
@@ -111,6 +121,9 @@ def _convert(target: Target, draws: Draw) -> Draw:
         return place(target.chart, u), value - volume
 
     lead = draws.logdensity.shape
-    flat = draws.position.reshape(-1, target.chart.dim).T, draws.logdensity.ravel()
-    x, values = across_chains(one, *flat)
-    return Draw(x.T.reshape(*lead, -1), values.reshape(lead), draws.acceptance)
+    u, values = draws.position.reshape(-1, target.chart.dim), draws.logdensity.ravel()
+    if isinstance(target.chart, Affine):  # one matrix product, with nothing to transpose
+        x, values = jax.vmap(one)(u, values)
+    else:
+        x, values = (part.T for part in across_chains(one, u.T, values))
+    return Draw(x.reshape(*lead, -1), values.reshape(lead), draws.acceptance)

@@ -29,7 +29,7 @@ class Flights:
         convex = target.walls is None or target.kernel == "billiard"
         length = min(length, 1.0) if convex else xp.minimum(length, 0.7 * tuning.step_size)
         scale = length * compute(user_scale, target, tuning.scale, warm.centre)
-        return Flights(walk_for(target, tuning), domain, scale)
+        return Flights(walk_for(target, tuning, warm.guide), domain, scale)
 
     @property
     def words(self) -> int:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, storage
 from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_device
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree, replace
@@ -22,11 +22,13 @@ from jaxreflect.kernels.sde import bind, langevin
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, in_user_terms, walk_for
+from jaxreflect.sampling.guide import Guide
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.target import Posed, Target
 from jaxreflect.sampling.warmup import WINDOW, Warm
 
+_GUIDE = "guide/"
 _MOST_THIN = 1000
 _MIRROR_BURN_IN = 40
 
@@ -77,6 +79,7 @@ class _Draws(Observer):
 def exact_start(warm: Warm, thin: int | None) -> dict[str, Array]:
     """Return what an exact kernel goes on from, in the form that results store."""
     state = warm.chains.state._asdict() | warm.tuning._asdict()
+    state |= storage.flatten(warm.guide, _GUIDE)
     return state | {
         "thin": np.int32(thin or 1),
         "num_warmup": warm.windows * WINDOW,
@@ -129,7 +132,9 @@ class Sampler:
             state: Tree = (resume["position"], None)
             start = start if "fresh" not in resume else 0
         else:
-            walk = walk_for(self.target, Tuning(*(resume[name] for name in Tuning._fields)))
+            guide = [resume[key] for name in Guide._fields if (key := _GUIDE + name) in resume]
+            tuning = Tuning(*(resume[name] for name in Tuning._fields))
+            walk = walk_for(self.target, tuning, Guide(*guide) if guide else None)
             kernel_state = State(*(resume[name] for name in State._fields))
             state = Chain(kernel_state, np.ones(len(kernel_state.position)))
         if not is_traced(stops):

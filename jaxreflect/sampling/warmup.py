@@ -3,6 +3,7 @@
 * The metric follows the ensemble (see `metric.py`).
 * The step follows the acceptance rate, up to a cap, since a flat target accepts any step.
 * The path grows until accepted moves leave almost no correlation, which also tunes a flat target.
+* A costly density gets a guide (see `guide.py`).
 * The bounce cap is a multiple of the bounces that a path of that length has.
 
 While any of these is changing fast, updates take full effect. Once they are calm, the gain falls,
@@ -32,8 +33,9 @@ from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.errors import UnboundedDomainError
 from jaxreflect.kernels.hamiltonian import State
-from jaxreflect.sampling import metric
+from jaxreflect.sampling import guide, metric
 from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, begin, walk_for
+from jaxreflect.sampling.guide import Guide
 from jaxreflect.sampling.target import Target
 
 WINDOW = 8
@@ -71,6 +73,7 @@ class Warm(NamedTuple):
         level: Its mean log density.
         windows: How many have been run.
         calm: For how many of those, roughly, nothing has changed much.
+        guide: A stand-in for the gradient, if the density is costly.
     """
 
     chains: Chain
@@ -79,6 +82,7 @@ class Warm(NamedTuple):
     level: Array
     windows: Array
     calm: Array
+    guide: Guide | None
 
     @property
     def settled(self) -> Array:
@@ -108,7 +112,9 @@ def _initial(target: Target, options: Options, chains: Chain, dispersed: State) 
         scale = xp.diag(scale)
     step = 0.4 * dim**-0.25 if options.step_size is None else options.step_size
     tuning = Tuning(step, 1.0, scale, 50.0 + 10 * dim)
-    return _working(Warm(chains, tuning, points[0], 0.0, np.int32(0), np.int32(0)))
+    guided = guide.is_useful(target, len(chains.acceptance))
+    first = guide.fit(_working(dispersed, float), scale) if guided else None
+    return _working(Warm(chains, tuning, points[0], 0.0, np.int32(0), np.int32(0), first))
 
 
 def _rescue(chains: Chain, acceptance: Array, shift: Array) -> tuple[Chain, Array]:
@@ -142,14 +148,14 @@ def _correlation(points: Array, acceptance: Array) -> Array:
 def _retune(target: Target, options: Options, warm: Warm, draws: Draw, totals: Tree) -> Warm:
     """Learn from one window."""
     chains, lagging = _rescue(warm.chains, draws.acceptance, warm.windows + 1)
-    pooled = (draws, totals, warm.chains.state.logdensity_grad)
-    draws, totals, gradients = _working(jax.tree.map(lambda x: x[:_MOST_POOLED], pooled), float)
+    pooled = (draws, totals, warm.chains.state)
+    draws, totals, last = _working(jax.tree.map(lambda x: x[:_MOST_POOLED], pooled), float)
     xp, old, dim = namespace(draws), _working(warm.tuning, float), target.chart.dim
     origin = draws.position[:, -1].mean(axis=0)
     points = metric.whiten(old.scale, draws.position - origin)
     _, deviations = metric.centred(points[:, WINDOW // 4 :].reshape(-1, dim))
     samples = len(deviations) / 2
-    gradients = None if target.density is None else gradients
+    gradients = None if target.density is None else last.logdensity_grad
     trust = xp.minimum(samples / (samples + dim), 0.999)
     shape = metric.propose(old.scale, deviations, gradients, trust)
 
@@ -190,7 +196,9 @@ def _retune(target: Target, options: Options, warm: Warm, draws: Draw, totals: T
             for new, was in zip((step, path, scale, cap), old, strict=True)
         )
     )
-    return _working(Warm(chains, tuning, centre, level, warm.windows + 1, calm.astype(np.int32)))
+    refitted = warm.guide and guide.fit(last, tuning.scale, _working(warm.guide, float))
+    windows, calm = warm.windows + 1, calm.astype(np.int32)
+    return _working(Warm(chains, tuning, centre, level, windows, calm, refitted))
 
 
 def _check_proper(target: Target, warm: Warm) -> None:
@@ -230,7 +238,7 @@ def warm_up(
     chains, scattered = (compute(begin, target, x) for x in (starts, dispersed))
     with np.errstate(all="ignore"):
         warm = _initial(target, options, chains, scattered.state)
-    warm = monitor.recall("warmup", warm) or warm
+    warm = monitor.recall("warmup", warm, optional="guide") or warm
     fixed = None if options.num_warmup is None else -(-options.num_warmup // WINDOW)
     monitor.begin("warm-up", (fixed or 0) * WINDOW * len(starts))
 
@@ -240,7 +248,7 @@ def warm_up(
         return ~warm.settled & (warm.windows < _MOST_WINDOWS)
 
     def window(warm: Warm) -> Warm:
-        walk, stops = walk_for(target, warm.tuning), np.arange(1, WINDOW + 1)
+        walk, stops = walk_for(target, warm.tuning, warm.guide), np.arange(1, WINDOW + 1)
         own = bits.derive(key, 3, warm.windows)
         result = run(own, walk, warm.chains, stops, slots=SLOTS, monitor=monitor)
         warm = warm._replace(chains=result.state)
