@@ -19,6 +19,7 @@ from jaxreflect.core.functions import equations
 from jaxreflect.core.host import Array, Tree, float_type
 from jaxreflect.core.numerics import select
 from jaxreflect.engine import gathering
+from jaxreflect.engine.lane_rules import store
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.walk import BLOCK, Clock, Walk
 
@@ -135,7 +136,7 @@ def _block(
 
     def step(walk: Walk, offset: Array, state: Tree, sums: Tree) -> tuple[Tree, Tree]:
         if words is None:
-            noise = bits.words(key, chains, size, offset)
+            noise = store(bits.words(key, chains, size, offset))
         else:
             noise = words & (np.uint32(1) << offset.astype(np.uint32)) != 0
         clock = Clock(start.block, offset)

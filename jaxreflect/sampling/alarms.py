@@ -19,9 +19,14 @@ def _half_moments(draws: Array) -> tuple[Array, Array]:
     """Return the mean and variance of each half of each chain, of shape `(chains, 2, dim)`."""
     half = max(1, draws.shape[1] // 2)
     stride = -(-half // _LOOKED_AT)
-    halves = np.stack([draws[:, :half:stride], draws[:, -half::stride]], axis=1)
-    halves = np.subtract(np.moveaxis(halves, 2, 0), draws[0, 0], order="C")
-    return halves.mean(axis=0, dtype=float), halves.var(axis=0, dtype=float)
+    means, variances = [], []
+    for part in (draws[:, :half:stride], draws[:, -half::stride]):
+        first = part[:, 0]
+        part = np.subtract(part.swapaxes(0, 1), first, order="C")
+        part -= (shift := part.mean(axis=0))
+        means.append(first + shift.astype(float))
+        variances.append(np.einsum("ncd,ncd->cd", part, part) / len(part))
+    return np.stack(means, axis=1), np.stack(variances, axis=1, dtype=float)
 
 
 def check_agreement(draws: Array, labels: list[str]) -> None:

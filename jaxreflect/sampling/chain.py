@@ -122,8 +122,8 @@ def _convert(target: Target, draws: Draw) -> Draw:
 
     lead = draws.logdensity.shape
     u, values = draws.position.reshape(-1, target.chart.dim), draws.logdensity.ravel()
-    if isinstance(target.chart, Affine):  # one matrix product, with nothing to transpose
-        x, values = jax.vmap(one)(u, values)
+    if isinstance(target.chart, Affine):  # matrix products, with nothing to transpose
+        x, values = jax.lax.map(lambda pair: one(*pair), (u, values), batch_size=lead[-1])
     else:
         x, values = (part.T for part in across_chains(one, u.T, values))
     return Draw(x.reshape(*lead, -1), values.reshape(lead), draws.acceptance)
