@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -128,6 +129,17 @@ def _fold(combine: Callable[[Array, Array], Array], x: Array, axes: Sequence[int
     return x
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _sum(x: Array, axes: tuple[int, ...]) -> Array:
+    return _fold(lax.add, x, axes)
+
+
+@_sum.defjvp
+def _sum_jvp(axes: tuple[int, ...], args: tuple[Array], tangents: tuple[Array]) -> Any:
+    # In reverse this is one broadcast, where the slices would each be padded and added.
+    return _sum(args[0], axes), lax.reduce_sum(tangents[0], axes)
+
+
 def any_chain(flags: Array) -> Array:
     """Tell whether any flag is set. XLA would split a reduction of over 32 into several kernels."""
     if flags.ndim == 1 and flags.size % 32 == 0 and flags.size <= 32 * UNROLLED:
@@ -140,7 +152,7 @@ def _reduction(combine: Callable[[Array, Array], Array]) -> Rule:
         (x,), axes = operands, eqn.params["axes"]
         if x.size == 0 or x.shape[-1] < UNROLLED < x.size // x.shape[-1]:
             return bind(eqn, x)
-        return _fold(combine, x, axes)
+        return _sum(x, axes) if combine is lax.add else _fold(combine, x, axes)
 
     return rule
 
@@ -195,7 +207,7 @@ def _dot(eqn: Any, operands: Sequence[Array], flags: Sequence[bool]) -> Array | 
     if len(contracted[0]) == 1 and terms <= UNROLLED and result.size > 1:
         # Term by term, or XLA may store the whole table of products.
         return functools.reduce(lax.add, map(jnp.multiply, *sides))
-    return _fold(lax.add, sides[0] * sides[1], range(len(contracted[0])))
+    return _sum(sides[0] * sides[1], tuple(range(len(contracted[0]))))
 
 
 RULES: dict[str, Rule] = {
