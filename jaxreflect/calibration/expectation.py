@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.calibration.moments import Model, check_effort, measure, with_derivative
+from jaxreflect.calibration.moments import Model, Moments, check_effort, measure, with_derivative
 from jaxreflect.core import checks
-from jaxreflect.core.host import Array
+from jaxreflect.core.host import Array, Tree
 from jaxreflect.domains.base import prepare
+from jaxreflect.engine.monitor import Halted
+from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
 from jaxreflect.sampling.names import flatten
 from jaxreflect.sampling.target import Posed
@@ -43,6 +45,9 @@ def expectation(
         method: `"auto"` or an exact kernel, as for `sample`.
         constraint: As for `sample`.
         progress: Whether to show a bar. By default it appears after two seconds.
+
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` holds the estimate so far, with no gradient.
     """
     key, effort = checks.key_words(key), check_effort(num_chains, num_draws, method, progress)
     domain, names = flatten(domain, constraint)
@@ -54,8 +59,17 @@ def expectation(
     ) -> tuple[Array, list[Array]]:
         return measure(key, model, posed, effort, moving)[:2]
 
-    flat = with_derivative(key, Model(f, logdensity, prepare(domain)), domain, value)
-    shapes, structure = jax.tree.flatten(f.result)
+    try:
+        flat = with_derivative(key, Model(f, logdensity, prepare(domain)), domain, value)
+    except Halted as stop:
+        begun = isinstance(stop.work, Moments)
+        raise Interrupted(_estimate(stop.work.mean, f.result) if begun else None) from None
+    return _estimate(flat, f.result)
+
+
+def _estimate(flat: Array, result: Tree) -> Estimate:
+    """Give replicates of a flat vector the structure of `result`."""
+    shapes, structure = jax.tree.flatten(result)
     ends = np.cumsum([shape.size for shape in shapes])
     parts = [
         flat[:, end - s.size : end].reshape(len(flat), *s.shape)

@@ -25,7 +25,7 @@ from jaxreflect.core.host import Array, Tree, compute, detach, is_traced, namesp
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.domains.base import Domain, onto_hull
 from jaxreflect.domains.charts import place
-from jaxreflect.engine.monitor import Monitor
+from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Walk
 from jaxreflect.errors import GradientError
@@ -140,7 +140,11 @@ class Moments(NamedTuple):
 def measure(
     key: Array, model: Model, posed: Posed, effort: Effort, moving: tuple[int, ...]
 ) -> Moments:
-    """Run the chains. Nothing here may carry a derivative."""
+    """Run the chains. Nothing here may carry a derivative.
+
+    Raises:
+        Halted: On Ctrl-C after warm-up, with the `Moments` so far.
+    """
     target = build(posed, choose(posed) if effort.method == "auto" else effort.method)
     with Monitor(effort.progress) as monitor:
         starts = choose_starts(key, posed.points, effort.chains)
@@ -148,20 +152,33 @@ def measure(
         centre = compute(_rough_mean, model.f, target, warm.chains.state.position[:256])
         walk = _Moments(Flights.after(target, warm, posed.prepared), model, centre, moving)
         monitor.begin("expectation", effort.chains * effort.draws)
-        totals = run(
-            bits.derive(key, 14), walk, warm.chains, [effort.draws], monitor=monitor
-        ).totals
+        try:
+            result = run(bits.derive(key, 14), walk, warm.chains, [effort.draws], monitor=monitor)
+        except Halted as stop:
+            steps = stop.work.steps
+            raise Halted(_combine(stop.work.totals, steps, centre) if steps else None) from None
 
-    xp, groups = namespace(totals), min(effort.chains, FAMILIES)
-
-    def by_group(x: Array) -> Array:  # a group is a family, whose chains share a start
-        x = x.reshape(effort.chains // groups, groups, *x.shape[1:])
-        return x.mean(axis=0, dtype=float) / effort.draws
-
-    if xp is np:
+    moments = _combine(result.totals, effort.draws, centre)
+    if not is_traced(result):
         alarms.check_warmup(warm, adaptive=True)
-        alarms.check_transitions(totals, effort.draws)
-        _check_mixing(totals, effort)
+        alarms.check_transitions(result.totals, effort.draws)
+        _check_mixing(result.totals, effort)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(moments)):
+            warn(
+                "the result or its gradient is not finite; check f and logdensity, on the surface "
+                "too"
+            )
+    return moments
+
+
+def _combine(totals: Tree, draws: int, centre: Array) -> Moments:
+    """Turn each chain's totals into replicates: one for each family, whose chains share a start."""
+    xp, chains = namespace(totals), len(totals["mean"])
+    groups = min(chains, FAMILIES)
+
+    def by_group(x: Array) -> Array:
+        return x.reshape(chains // groups, groups, *x.shape[1:]).mean(axis=0, dtype=float) / draws
+
     mean = by_group(totals["mean"])
     scores = [by_group(score) for score in totals.get("score", [])]
     slopes = [
@@ -169,8 +186,6 @@ def measure(
         - xp.multiply.outer(mean - mean.mean(axis=0), score.mean(axis=0))
         for change, score in zip(totals.get("change", []), scores, strict=True)
     ]  # fmt: skip
-    if xp is np and not all(np.isfinite(x).all() for x in (mean, *slopes, *scores)):
-        warn("the result or its gradient is not finite; check f and logdensity, on the surface too")
     return Moments(mean + centre, slopes, scores)
 
 

@@ -129,8 +129,12 @@ def describe(points: Array, values: dict[str, Tree], **settings: Any) -> Problem
 
 
 def check_same(identify: Callable[[Array], Problem], saved: Problem, what: str) -> None:
-    """Refuse to go on from the work of another problem."""
-    problem = identify(np.array(saved["points"]))
+    """Refuse to go on from the work of another problem.
+
+    `identify` describes the present one at some points, or given `None` at points of its own.
+    """
+    dim = identify(None)["dim"]
+    problem = identify(np.array(saved["points"])) if dim == saved["dim"] else {"dim": dim}
     changed = [name for name in problem if not _same(problem[name], saved.get(name))]
     if changed:
         raise StorageError(

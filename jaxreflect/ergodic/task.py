@@ -67,8 +67,6 @@ class Task:
         return compute(_probe, self.problem._replace(starts=None), self.functions, points)
 
     def identify(self, points: Array, **settings: Any) -> storage.Problem:
-        if points is not None and points.shape[1] != self.problem.domain.dim:
-            return {"dim": self.problem.domain.dim}
         points = self.points if points is None else points
         settings = {
             k: v if v is None or isinstance(v, str) else storage.digest(v)

@@ -2,7 +2,6 @@
 
 import os
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -20,9 +19,14 @@ def _import_bridge() -> Any:
     """Import PyMC's JAX back end, and undo what that does to the environment and to JAX."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     jax.devices()  # start the back end before PyMC asks for 100 devices
-    with mock.patch.dict(os.environ):
+    environment = dict(os.environ)
+    try:
         bridge = require("pymc.sampling.jax", "pymc")
         require("pytensor.link.jax.dispatch", "pymc")
+    finally:
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+        os.environ.update(environment)
     if jax.config.jax_enable_x64 != x64:  # type: ignore[attr-defined]
         jax.config.update("jax_enable_x64", x64)
     return bridge

@@ -97,6 +97,10 @@ def simulate(
         increments: For order 1: `"sign"` (±1, the fastest), `"uniform"` or `"normal"`. With no
             drift, ±1 steps visit a lattice: means are right, but histograms are combs.
         progress: Whether to show a bar. By default it appears after two seconds.
+
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` holds the paths so far: for order 2, up to the last
+            time in `save_at` that all had reached.
     """
     key = checks.key_words(key)
     checks.choice(order, "order", (1, 2))
@@ -122,17 +126,17 @@ def simulate(
     ends = xp.asarray(t1)[None] if times is None else xp.append(times, t1)
     starts = namespace(problem.starts).broadcast_to(problem.starts, (num_paths, dim))
     with Monitor(progress) as monitor:
-        if order == 2:
-            result = _second_order(key, problem, starts, t0, ends, step_size, monitor)
-        else:
-            steps, stops = grid.through(t0, ends, step_size)
-            observer = Observer() if times is None else _Trace()
-            walk = MirrorWalk(problem.sde, problem.domain, steps, observer, increments)
-            monitor.begin("simulate", 0 if is_traced(stops) else num_paths * int(stops[-1]))
-            try:
+        try:
+            if order == 2:
+                result = _second_order(key, problem, starts, t0, ends, step_size, monitor)
+            else:
+                steps, stops = grid.through(t0, ends, step_size)
+                observer = Observer() if times is None else _Trace()
+                walk = MirrorWalk(problem.sde, problem.domain, steps, observer, increments)
+                monitor.begin("simulate", 0 if is_traced(stops) else num_paths * int(stops[-1]))
                 result = run(key, walk, (starts, None), stops, monitor=monitor)
-            except Halted as stop:
-                raise Interrupted(_paths(stop.work, times)) from None
+        except Halted as stop:
+            raise Interrupted(stop.work and _paths(stop.work, times)) from None
     report_trouble(
         result.totals["failed"], result.totals["nonfinite"], result.steps * float(num_paths)
     )
@@ -183,17 +187,24 @@ def _second_order(
         result = run(bits.derive(key, 2, index), walk, state, [most], monitor=monitor)
         return result.state[0], (result.state[0], result.totals)
 
-    xp = namespace(t0, ends)
-    items = (np.arange(len(ends)), xp.append(t0, ends[:-1]), ends)
-    if is_eager(key, problem, items, h):
-        monitor.begin("simulate", 0)
-        legs = []
+    def gather(points: Array, totals: Tree) -> Run:
+        records = {"observed": (points.swapaxes(0, 1), totals["observed"].cumsum(axis=0).T)}
+        totals = jax.tree.map(lambda t: t.sum(axis=0), totals)
+        return Run((points[-1], None), totals, records, totals["steps"].mean())
+
+    items = (np.arange(len(ends)), namespace(t0, ends).append(t0, ends[:-1]), ends)
+    if not is_eager(key, problem, items, h):
+        return gather(*jax.lax.scan(leg, jnp.asarray(x), items)[1])
+
+    def so_far() -> Run:
+        return gather(*jax.tree.map(lambda *parts: np.stack(parts), *legs))
+
+    monitor.begin("simulate", 0)
+    legs: list[Tree] = []
+    try:
         for item in zip(*items, strict=True):
             x, entry = leg(x, item)
             legs.append(entry)
-        points, totals = jax.tree.map(lambda *parts: np.stack(parts), *legs)
-    else:
-        x, (points, totals) = jax.lax.scan(leg, jnp.asarray(x), items)
-    records = {"observed": (points.swapaxes(0, 1), totals["observed"].cumsum(axis=0).T)}
-    totals = jax.tree.map(lambda t: t.sum(axis=0), totals)
-    return Run((x, None), totals, records, totals["steps"].mean())
+    except KeyboardInterrupt:
+        raise Halted(so_far() if legs else None) from None
+    return so_far()

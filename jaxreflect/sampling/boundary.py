@@ -13,10 +13,10 @@ from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.base import Contact, Domain, prepare
-from jaxreflect.engine.monitor import Monitor
+from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
-from jaxreflect.engine.walk import Clock, Noise, Walk
-from jaxreflect.errors import DomainError
+from jaxreflect.engine.walk import Clock, Noise, Run, Walk
+from jaxreflect.errors import DomainError, Interrupted
 from jaxreflect.kernels import mirror
 from jaxreflect.kernels.folding import fold
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT
@@ -157,6 +157,9 @@ def sample_boundary(
             contacts of the paper's walk, whose bias is of the order of its step.
         step_size: The mirror walk's step. Passing it selects `"mirror"`.
         progress: Whether to show a bar. By default it appears after two seconds.
+
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` holds as many draws as the contacts so far allow.
     """
     key, num_draws = checks.key_words(key), checks.count(num_draws, "num_draws")
     chains = checks.count(num_chains, "num_chains", most=checks.MAX_CHAINS)
@@ -201,25 +204,37 @@ def sample_boundary(
         period = xp.clip(xp.ceil(_TOUCHES_PER_CONTACT / rate), 2 * gap, 2**17).astype(int)
         stops = period * xp.arange(1, each + 1)
         monitor.begin("surface", 0 if is_traced(stops) else int(stops[-1]) * chains)
-        walk, state = (
-            _Reservoir(source, xp.asarray(period, float)),
-            (pilot.state[0], empty, np.zeros(chains)),
-        )
-        result = run(bits.derive(key, 9), walk, state, stops, slots=32, monitor=monitor)
+        walk = _Reservoir(source, xp.asarray(period, float))
+        state = (pilot.state[0], empty, np.zeros(chains))
+        try:
+            result = run(bits.derive(key, 9), walk, state, stops, slots=32, monitor=monitor)
+        except Halted as stop:
+            points, weights = stop.work.records
+            count = weights.size // _CONTACTS_PER_DRAW if weights.any() else 0
+            raise Interrupted(
+                _package(key, posed.prepared, points, weights, count) if count else None
+            ) from None
 
+    if not is_traced(result):
+        _raise_alarms(result, warm, num_draws)
     points, weights = result.records
-    points = compute(_onto_surface, posed.prepared, points.reshape(-1, dim))
-    total = weights.sum(dtype=float)
-    ess = 1 / xp.sum((weights / total) ** 2)
-    if xp is np and not is_traced(result):
-        _raise_alarms(result, warm, ess, num_draws)
-    weights = (weights / total).ravel()
-    return to_device(
-        BoundarySamples(points[_resample(key, weights, num_draws)], points, weights, ess)
-    )
+    return _package(key, posed.prepared, points, weights, num_draws)
 
 
-def _raise_alarms(result: Any, warm: Warm, ess: float, num_draws: int) -> None:
+def _effective_count(weights: Array) -> Array:
+    return 1 / ((weights / weights.sum(dtype=float)) ** 2).sum()
+
+
+def _package(
+    key: Array, domain: Domain, points: Array, weights: Array, count: int
+) -> BoundarySamples:
+    points = compute(_onto_surface, domain, points.reshape(-1, domain.dim))
+    weights = (weights / weights.sum(dtype=float)).ravel()
+    draws = points[_resample(key, weights, count)]
+    return to_device(BoundarySamples(draws, points, weights, _effective_count(weights)))
+
+
+def _raise_alarms(result: Run, warm: Warm, num_draws: int) -> None:
     points, weights = result.records
     if not np.isfinite(weights).all():
         raise ValueError("logdensity is NaN or +inf on the surface; make it finite there")
@@ -231,7 +246,7 @@ def _raise_alarms(result: Any, warm: Warm, ess: float, num_draws: int) -> None:
     else:
         alarms.check_transitions(result.totals, int(result.steps))
     alarms.check_agreement(points, Names().labels(points.shape[-1]))
-    if ess < 0.5 * num_draws:
+    if (ess := _effective_count(weights)) < 0.5 * num_draws:
         warn(
             f"the contacts' weights are so uneven that they are worth {ess:,.0f} draws, not "
             f"{num_draws:,}; flatten logdensity along the normal, or ask for more draws"

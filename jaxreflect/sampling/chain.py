@@ -75,11 +75,11 @@ class ExactWalk(Walk):
             walls: Any = target.walls
             return billiard.transition(noise, state, target.density, walls, move, self.table, force)
 
-        if self.guide is None:
+        if (guide := self.guide) is None:
             return take()
         # One path in each block follows the true gradient, to reach any tails that a guide misses.
-        guided = self.guide.trusted & (clock.offset < BLOCK - 1)
-        return jax.lax.cond(guided, lambda: take(self.guide), take)
+        guided = guide.trusted & (clock.offset < BLOCK - 1)
+        return jax.lax.cond(guided, lambda: take(guide), take)
 
     def step(self, state: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree]:
         new, info = self.transition(state.state, noise, clock)

@@ -88,8 +88,6 @@ def _refuse(values: Array, bad: Array, points: Array, where: str) -> None:
 
 def identify(posed: Posed, points: Array, **settings: Any) -> storage.Problem:
     """Describe a sampling problem at some points, by default its own."""
-    if points is not None and points.shape[1] != posed.domain.dim:
-        return {"dim": posed.domain.dim}
     points = posed.points[:_IDENTIFYING] if points is None else points
     values = compute(
         _probe, posed.logdensity, posed.prepared, np.resize(points, posed.points.shape)

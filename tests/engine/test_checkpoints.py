@@ -11,9 +11,10 @@ import pytest
 import jaxreflect as rf
 from bench.problems import gaussian
 from jaxreflect.engine import monitor, pool
-from tests.helpers import ROOT, UNIT_DISC, output_of, python
+from tests.helpers import BROWNIAN, ROOT, UNIT_DISC, assert_estimates, chain_mean, output_of, python
 
 FIXTURES = ROOT / "tests" / "fixtures"
+MEAN_SQUARE = (2 - 3 * np.exp(-0.5)) / (1 - np.exp(-0.5))  # of a Gaussian on the unit disc
 
 
 def sample(key, logdensity=gaussian, domain=UNIT_DISC, **options):
@@ -69,6 +70,35 @@ def test_an_interrupted_average_keeps_its_sums_and_resumes(key, tmp_path, monkey
     assert (
         average(key, checkpoint=tmp_path / "run").interior.value["square"] == whole.value["square"]
     )
+
+
+def interrupted(monkeypatch, legs, call):
+    with monkeypatch.context() as patch, pytest.raises(rf.Interrupted) as caught:
+        interrupt_after(patch, legs)
+        call()
+    return caught.value.result
+
+
+def test_interrupted_surface_draws_and_expectations_are_usable(key, monkeypatch):
+    surface = lambda: rf.sample_boundary(key, gaussian, UNIT_DISC, 10**6, num_chains=64)
+    assert interrupted(monkeypatch, 5, surface) is None  # still in warm-up
+    draws = interrupted(monkeypatch, 300, surface).draws
+    assert 1000 < len(draws) < 10**5
+    np.testing.assert_allclose(np.linalg.norm(draws, axis=1), 1, atol=1e-5)
+
+    square = lambda: rf.expectation(
+        key, lambda x: x @ x, gaussian, UNIT_DISC, num_chains=64, num_draws=10**9
+    )
+    assert_estimates(interrupted(monkeypatch, 200, square), MEAN_SQUARE, sharper_than=0.002)
+
+
+def test_an_interrupted_second_order_run_keeps_the_times_it_passed(key, monkeypatch):
+    sizes = {"step_size": 0.25, "num_paths": 8, "order": 2, "save_at": np.arange(1, 21) / 20}
+    simulate = lambda: rf.simulate(key, BROWNIAN, rf.Ball([0, 0], 2), [1.9, 0], **sizes)
+    so_far = interrupted(monkeypatch, 200, simulate)
+    assert 0 < len(so_far.times) < 20
+    np.testing.assert_array_equal(so_far.saved, simulate().saved[:, : len(so_far.times)])
+    np.testing.assert_array_equal(so_far.final, so_far.saved[:, -1])
 
 
 CHILD = """
@@ -148,6 +178,7 @@ def assert_refused(call, path, message):
     [
         ({"logdensity": lambda x: -0.51 * x @ x}, "logdensity"),
         ({"domain": rf.Ball([0, 0], 1.01)}, "domain"),
+        ({"domain": rf.Ball([0, 0, 0], 1)}, "dim"),
         ({"num_chains": 32}, "num_chains"),
     ],
 )
@@ -229,3 +260,22 @@ def test_version_1_files_open(key, tmp_path):
     resumed = sample(key, checkpoint=tmp_path / "run", **small)
     np.testing.assert_array_equal(resumed.draws[:, :10], draws.draws[:, :10])
     assert resumed.draws.shape == (4, 40, 2)
+
+
+def test_a_version_1_checkpoint_of_an_average_resumes(key, tmp_path, monkeypatch):
+    # It was interrupted some 500 steps before the end, so few are left to take.
+    (tmp_path / "run").write_bytes((FIXTURES / "average-checkpoint-v1.npz").read_bytes())
+    whole, taken = average(key, num_chains=32), []
+    monkeypatch.setattr(monitor.Monitor, "advance", lambda self, steps, _: taken.append(steps))
+    resumed = average(key, num_chains=32, checkpoint=tmp_path / "run")
+    assert 0 < sum(taken) < 32 * 600
+    assert resumed.kappa.value == pytest.approx(float(whole.kappa.value), rel=1e-3)
+
+
+def test_a_version_1_warm_up_with_no_guide_resumes(key, tmp_path):
+    (tmp_path / "run").write_bytes((FIXTURES / "warm-up-v1.npz").read_bytes())
+    places = np.linspace(-1, 1, 1000)
+    costly = lambda x: -0.5 * jnp.mean((x[0] - places) ** 2 + (x[1] - places) ** 2)
+    out = sample(key, costly, checkpoint=tmp_path / "run")
+    assert out._resume["guide/trusted"]
+    assert_estimates(chain_mean((out.draws**2).sum(-1)), MEAN_SQUARE, sharper_than=0.005)
