@@ -128,7 +128,7 @@ def main():
         0,
         ring,
         [0.5, 0.8, 1.2, 1.8],
-        [0.7, 1.2, 1.8, 2.5],
+        [1.2, 1.8, 2.5, 3.3, 4.2],
         10,
     )
     ball = lambda: rf.Ball(np.zeros(50), 5)
@@ -138,7 +138,7 @@ def main():
         ball,
         0,
         lambda x: x @ x <= 25,
-        [0.15, 0.22, 0.32, 0.45],
+        [0.22, 0.32, 0.45, 0.6, 0.8],
         [0.2, 0.28, 0.36, 0.45],
         40,
     )
@@ -149,7 +149,7 @@ def main():
         lambda: l1,
         DIABETES_MEAN,
         lambda x: jnp.abs(x).sum() <= 1.25,
-        [0.3, 0.45, 0.7, 1.0],
+        [0.45, 0.7, 1.0, 1.3, 1.7],
         [0.5, 0.7, 0.9, 1.1],
         10,
     )
@@ -160,7 +160,7 @@ def main():
         lambda: rf.interop.cobra.to_polytope(model),
         None,
         [2, 4, 6, 12],
-        [50, 200, 800],
+        [5, 15, 50, 200],
     )
     polytope(
         "Uniform on Birkhoff B₁₀, d = 81",

@@ -92,11 +92,14 @@ def other_domains():
     domains = {
         "Built-in ball": ball,
         "Level-set ball": rf.LevelSet(lambda x: x @ x - 3, 3),
+        "Quartic level set": rf.LevelSet(
+            lambda x: jnp.sum((x * np.array([1, 0.8, 1.2])) ** 4) - 5, 3
+        ),
         "(Ball & Box) - Ball": (ball & rf.Box([-1.5] * 3, 1.5)) - rf.Ball([1, 0, 0], 0.4),
         "Polytope of 200 rows": rf.Polytope(rows, 3**0.5 * np.linalg.norm(rows, axis=1)),
     }
-    chains = dict(zip(domains, [2**17, 2**17, 2**15, 2**12], strict=True))
-    times = race({name: lambda n=name: ours(domains[n], chains[n]) for name in domains}, 4)
+    chains = dict(zip(domains, [2**17, 2**17, 2**17, 2**17, 2**14], strict=True))
+    times = race({name: lambda n=name: ours(domains[n], chains[n]) for name in domains}, 10)
     rates = {name: chains[name] * STEPS / t for name, t in times.items()}
     cost = lambda n: verdict(rates["Built-in ball"] / rates[n], 3 if "Level" in n else np.inf, True)
     return [(name, f"{rate / 1e6:,.4g}", cost(name)) for name, rate in rates.items()]

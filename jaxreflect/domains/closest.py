@@ -134,11 +134,11 @@ def closest_point(near: bool, fn: Function, x: Array, active: Array) -> tuple[Ar
     """Return the point of `fn = 0` closest to `x`, and the inward normal there.
 
     If `near`, the point is taken to be close to the surface, and one search is enough. Where
-    `active` is 0 there is no search, and the result is `x` and zero.
+    `active` is 0 there is no search, and the result is `x` and some unit vector.
     """
     if near:
         foot = _search(fn, x, x, active > 0, 40)
-        return select(active > 0, (foot.point, foot.normal), (x, 0))
+        return select(active > 0, (foot.point, foot.normal), (x, np.full(x.size, x.size**-0.5)))
     foot = _Foot.at(fn, _search_widely(fn, x))
     # At a point with no gradient, such as the tip of a cone, face along the way from x.
     side = jnp.where(fn(x) <= 0, -1, 1)

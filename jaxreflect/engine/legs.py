@@ -123,10 +123,11 @@ class EagerRun:
         own = carry[batch] if isinstance(carry, list) else self.layout.scatter(carry, span)
         index, active = np.uint32(self.first_chain + span[0]), np.uint32(span[1] - span[0])
         for leg, first, last in calls:
-            own, records = core(self.key, self.walk, leg, index, active, own)
+            # Ctrl-C can break this wait, and not that of a copy to the host.
+            own, records = jax.block_until_ready(core(self.key, self.walk, leg, index, active, own))
             if last > first:
                 self._store(span, first, last, self.layout.gather(records, span))
-        return jax.block_until_ready(own)
+        return own
 
     def _store(self, span: tuple[int, int], first: int, last: int, records: Tree) -> None:
         for whole, part in zip(*map(jax.tree.leaves, (self.records, records)), strict=True):

@@ -143,6 +143,7 @@ ENTRY_POINTS = {
     "simulate": lambda k: rf.simulate(k, SDE, TRIANGLE, [0, 0], **SIZES),
     "second order": lambda k: rf.simulate(k, SDE, UNIT_DISC, [0, 0], order=2, **SIZES),
     "sample": lambda k: rf.sample(k, gaussian, TRIANGLE),
+    "guided": lambda k: rf.sample(k, lambda x: -jnp.cosh(x[0] - np.ones(999)).mean(), UNIT_DISC),
     "mirror": lambda k: rf.sample(k, gaussian, UNIT_DISC, method="mirror"),
     "boundary": lambda k: rf.sample_boundary(k, gaussian, UNIT_DISC),
     "time": lambda k: rf.time_average(k, SDE, UNIT_DISC, [0, 0], gaussian, gaussian),
@@ -150,6 +151,7 @@ ENTRY_POINTS = {
     "parabolic": lambda k: rf.solve_parabolic(k, SDE, UNIT_DISC, [0, 0], terminal=1, robin=-1),
     "elliptic": lambda k: rf.solve_elliptic(k, SDE, UNIT_DISC, [0, 0], 1, -1),
     "poisson": lambda k: rf.solve_poisson(k, SDE, UNIT_DISC, [0, 0], lambda x: x[0], **SIZES),
+    "grid": lambda k: rf.solve_on_grid(SDE, UNIT_DISC, terminal=1, spacing=0.2, **SIZES).values,
     "expectation": lambda k: jax.grad(
         lambda r: rf.expectation(k, gaussian, None, rf.Ball([0, 0], r)).value
     )(1.0),

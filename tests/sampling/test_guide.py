@@ -44,7 +44,7 @@ def test_a_wrong_guide_biases_nothing(key, truth, method, monkeypatch):
 
 
 def test_a_guide_is_trusted_only_near_a_gaussian(key, truth):
-    out = rf.sample(key, logistic, BOX, method="reflect", num_draws=400)
+    out = jax.jit(lambda k: rf.sample(k, logistic, BOX, method="reflect", num_draws=400))(key)
     assert out._resume["guide/trusted"]
     assert_estimates(chain_mean(moments(out.draws)), truth, sharper_than=1e-3)
     np.testing.assert_allclose(out.logdensity[:, -1], jax.vmap(logistic)(out.draws[:, -1]), 1e-5)
@@ -53,3 +53,10 @@ def test_a_guide_is_trusted_only_near_a_gaussian(key, truth):
     peaked = lambda x: -3 * jnp.mean(jnp.log1p((x[0] - places) ** 2 + (x[1] - places) ** 2))
     out = rf.sample(key, peaked, rf.Ball([0, 0], 5), num_draws=100)
     assert not out._resume["guide/trusted"]
+
+
+def test_saved_draws_go_on_with_their_guide(key, tmp_path):
+    sample = lambda **options: rf.sample(key, logistic, BOX, method="reflect", **options)
+    sample(num_draws=30).save(tmp_path / "draws")
+    longer = sample(num_draws=40, extend=rf.load(tmp_path / "draws"))
+    np.testing.assert_array_equal(longer.draws, sample(num_draws=70).draws)
