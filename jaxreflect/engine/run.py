@@ -24,7 +24,7 @@ from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.walk import MAX_STEPS, Clock, Run, Walk
 
 _RECORD_FLOATS = 2**22
-_MOST_SLOTS = 64
+_MOST_SLOTS = 128
 
 
 def count_floats(tree: Tree) -> int:

@@ -155,6 +155,6 @@ def transition(
         start = velocity + 0.5 * h * apply_transposed(move.scale, first)
         path = (state, start, jnp.zeros(()), jnp.array(False))
         end, last, bounces, capped = jax.lax.fori_loop(0, move.num_steps, leap, path)
-        end = end if force is None else hamiltonian.at(end.position, logdensity)
+        end = hamiltonian.at_end(end, logdensity, force)
     inside = walls._inside(end.position)
     return hamiltonian.metropolis(noise, state, end, (velocity, last), inside, bounces, capped)

@@ -81,6 +81,11 @@ def on_path(position: Array, logdensity: LogDensity | None, force: Force | None)
     return State(position, jnp.zeros(()), force(position))
 
 
+def at_end(end: State, logdensity: LogDensity | None, force: Force | None) -> State:
+    """Give the end of a path its density. After a force, the gradient is still that force."""
+    return end if force is None else end._replace(logdensity=at(end.position, logdensity)[1])
+
+
 def noise_size(scale: Array) -> int:
     """Return the random words that one transition takes."""
     return int(scale.shape[-1]) + 2

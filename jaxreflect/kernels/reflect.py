@@ -79,6 +79,6 @@ def transition(
     first = state.logdensity_grad if force is None else force(state.position)
     start = velocity + 0.5 * h * apply_transposed(move.scale, first)
     end, last, bounces = jax.lax.fori_loop(0, move.num_steps, leap, (state, start, jnp.zeros(())))
-    end = end if force is None else hamiltonian.at(end.position, logdensity)
+    end = hamiltonian.at_end(end, logdensity, force)
     inside = jnp.array(True) if walls is None else walls._inside(end.position)
     return hamiltonian.metropolis(noise, state, end, (velocity, last), inside, bounces)

@@ -17,7 +17,7 @@ from jaxreflect.kernels.hamiltonian import Force, Info, Move, State
 from jaxreflect.sampling.guide import Guide
 from jaxreflect.sampling.target import Target
 
-SLOTS = 64
+SLOTS = 128
 """Draws per call. Warm-up and sampling both use it, and so share one compilation."""
 
 
@@ -69,21 +69,30 @@ class ExactWalk(Walk):
         """Move one chain."""
         target, move = self.target, self.tuning.move(clock)
 
-        def take(force: Force | None = None) -> tuple[State, Info]:
+        def take(state: State, force: Force | None = None) -> tuple[State, Info]:
             if target.kernel != "billiard":
                 return reflect.transition(noise, state, target.density, target.walls, move, force)
             walls: Any = target.walls
             return billiard.transition(noise, state, target.density, walls, move, self.table, force)
 
         if (guide := self.guide) is None:
-            return take()
-        # One path in each block follows the true gradient, to reach any tails that a guide misses.
-        guided = guide.trusted & (clock.offset < BLOCK - 1)
-        return jax.lax.cond(guided, lambda: take(guide), take)
+            return take(state)
+
+        def unguided(state: State) -> tuple[State, Info]:
+            def refresh(state: State) -> State:
+                return hamiltonian.at(state.position, target.density)
+
+            return take(jax.lax.cond(guide.trusted, refresh, lambda state: state, state))
+
+        # One path in 64 follows the true gradient, to reach any tails that a guide misses.
+        check = (clock.offset == BLOCK - 1) & (clock.block % 2 == 1)
+        return jax.lax.cond(guide.trusted & ~check, lambda s: take(s, guide.force), unguided, state)
 
     def step(self, state: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree]:
         new, info = self.transition(state.state, noise, clock)
-        tally = {"nonfinite": info.nonfinite, "capped": info.capped, "bounces": info.num_bounces}
+        # Only billiards are tuned by their bounces, and a count that nothing reads costs nothing.
+        bounces = info.num_bounces if self.target.kernel == "billiard" else 0
+        tally = {"nonfinite": info.nonfinite, "capped": info.capped, "bounces": bounces}
         return Chain(new, info.acceptance_rate), tally | {"accepted": info.acceptance_rate}
 
     def record(self, state: Chain, totals: Tree) -> Tree:
@@ -107,6 +116,13 @@ def begin(target: Target, points: Array) -> Chain:
         return Chain(hamiltonian.at(target.chart.inverse(x), target.density), jnp.ones(()))
 
     return jax.vmap(one)(points)
+
+
+@jax.jit
+def with_gradients(target: Target, chains: Chain) -> Chain:
+    """Return the chains with their true gradients, which a guided path leaves out."""
+    state = jax.vmap(lambda u: hamiltonian.at(u, target.density))(chains.state.position)
+    return chains._replace(state=state)
 
 
 def in_user_terms(target: Target, draws: Draw) -> Draw:

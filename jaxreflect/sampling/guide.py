@@ -23,15 +23,14 @@ _MOST_ERROR = 0.1
 
 
 class Guide(NamedTuple):
-    """The force `pull + slope @ (x - centre)`, and whether it is close enough to be used."""
+    """The force `offset + slope @ x`, and whether it is close enough to be used."""
 
-    centre: Array
-    pull: Array
+    offset: Array
     slope: Array
     trusted: Array
 
-    def __call__(self, x: Array) -> Array:
-        return self.pull + dot(self.slope, x - self.centre)
+    def force(self, x: Array) -> Array:
+        return self.offset + dot(self.slope, x)
 
 
 def is_useful(target: Target, chains: int) -> bool:
@@ -55,9 +54,10 @@ def fit(ensemble: State, scale: Array, earlier: Guide | None = None) -> Guide:
     gram = product(white.T, white)
     gram += (1e-7 * xp.trace(gram) / dim + 1e-30) * np.eye(dim)
     slope = product(xp.linalg.solve(gram, product(white.T, gradients - pull)).T, units)
+    offset = pull - product(slope, centre)
     if earlier is None:
-        return Guide(centre, pull, slope, np.False_)
-    misses = gradients - earlier.pull - product(points - earlier.centre, earlier.slope.T)
+        return Guide(offset, slope, np.False_)
+    misses = gradients - earlier.offset - product(points, earlier.slope.T)
     misses = product(misses, scale) if scale.ndim == 2 else misses * scale
     trusted = ((misses**2).sum(axis=1).mean() < _MOST_ERROR) & xp.isfinite(slope).all()
-    return Guide(centre, pull, slope, trusted)
+    return Guide(offset, slope, trusted)

@@ -34,7 +34,7 @@ from jaxreflect.engine.run import run
 from jaxreflect.errors import UnboundedDomainError
 from jaxreflect.kernels.hamiltonian import State
 from jaxreflect.sampling import guide, metric
-from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, begin, walk_for
+from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, begin, walk_for, with_gradients
 from jaxreflect.sampling.guide import Guide
 from jaxreflect.sampling.target import Target
 
@@ -252,6 +252,8 @@ def warm_up(
         own = bits.derive(key, 3, warm.windows)
         result = run(own, walk, warm.chains, stops, slots=SLOTS, monitor=monitor)
         warm = warm._replace(chains=result.state)
+        if warm.guide is not None:
+            warm = warm._replace(chains=compute(with_gradients, target, warm.chains))
         with np.errstate(all="ignore"):
             warm = _retune(target, options, warm, result.records, result.totals)
         _check_proper(target, warm)
