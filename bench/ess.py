@@ -160,12 +160,12 @@ def main():
         lambda: rf.interop.cobra.to_polytope(model),
         None,
         [2, 4, 6, 12],
-        [5, 15, 50, 200],
+        [15, 50, 200, 800],
     )
     polytope(
         "Uniform on Birkhoff B₁₀, d = 81",
         lambda: birkhoff(10),
         0.1,
-        [6, 12, 24],
+        [3, 6, 12, 24, 48],
         [40, 150, 600],
     )

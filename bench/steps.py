@@ -76,10 +76,11 @@ def against_peers(dim, folder):
     ]
     assert np.ptp(means) < 0.01 * means[0], means
     rates = {name: chains * STEPS / t for name, t in race(peers, 2).items()}
-    c_loop, own, limits = c_limit(dim, chains, folder), [], [0.0]
-    for _ in range(5):
-        own += [timed(lambda: ours(ball, chains))[0] for _ in range(8)]
-        limits += [c_loop() for _ in range(8) if c_loop]
+    # Runs of about equal length have equal chances of a quiet spell on a shared machine.
+    c_loop, own, limits = c_limit(dim, 4 * chains, folder), [], [0.0]
+    for _ in range(20):
+        own += [timed(lambda: ours(ball, chains))[0] for _ in range(3)]
+        limits += [c_loop() for _ in range(3) if c_loop]
     rate, limit = chains * STEPS / min(own), max(limits) or np.nan
     shown = (f"{r / 1e6:,.{0 if r > 1e7 else 1}f}" for r in (rate, *rates.values(), limit))
     ratios = verdict(rate / rates["plain"], 25 if dim == 3 else 10), verdict(rate / limit, 0.25)

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 _AXIS = "chains"
 TILES_PER_BATCH = 16
-_CACHED_WIDTHS = ((16, 1024), (32, 512), (64, 256), (1024, 128), (np.inf, 32))
+_CACHED_WIDTHS = ((16, 2048), (32, 1024), (64, 256), (1024, 128), (np.inf, 32))
 """Chains per tile, by the numbers that each holds."""
 
 _CACHE_FLOATS = 2**19

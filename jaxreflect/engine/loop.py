@@ -132,13 +132,17 @@ def _block(
 ) -> Carry:
     """Take a tile from `start` to the offset `end` of the same block."""
     key, (size, packed) = bits.derive(key, 0, start.block), walk.noise
-    words = bits.words(key, chains, size) if packed else None
+    if packed:  # split into bytes, so that a step reads a quarter as much from the cache
+        shifts = np.uint32([0, 8, 16, 24]).reshape(4, 1, 1)
+        planes = (store(bits.words(key, chains, size)) >> shifts).astype(np.uint8)
 
     def step(walk: Walk, offset: Array, state: Tree, sums: Tree) -> tuple[Tree, Tree]:
-        if words is None:
-            noise = store(bits.words(key, chains, size, offset))
+        if packed:
+            place = offset.astype(np.uint32)
+            plane = lax.dynamic_index_in_dim(planes, place >> 3, keepdims=False)
+            noise = plane & (np.uint32(1) << (place & 7)).astype(np.uint8) != 0
         else:
-            noise = words & (np.uint32(1) << offset.astype(np.uint32)) != 0
+            noise = store(bits.words(key, chains, size, offset))
         clock = Clock(start.block, offset)
         state, tally = across_chains(
             lambda s, n: _step(walk, s, n, clock),

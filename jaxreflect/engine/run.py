@@ -94,7 +94,8 @@ def run(
 
     longest = None if is_traced(stops, start) else max(1, int(np.diff(stops, prepend=start).max()))
     gathers = gathers and longest is None
-    width = tile_width(chains, cached_width(max(floats, 32), needs.longest_axis, gathers))
+    # In a user's computation our compiler options do not hold, and XLA splits up wider tiles.
+    width = tile_width(chains, min(cached_width(floats, needs.longest_axis, gathers), 512))
     shape = Shape(width, recording, unrolling(walk), gathers, longest)
     leg = Leg(Clock.at(start), Clock.at(stops), len(stops))
     state, totals, records = _traced(shape, key, walk, leg, np.uint32(first_chain), state)
