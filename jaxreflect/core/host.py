@@ -80,7 +80,10 @@ def namespace(*trees: Tree) -> Any:
 
 def to_device(tree: T) -> T:
     """Turn NumPy leaves into JAX arrays of the working precision."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([x for x in leaves if not isinstance(x, jax.Array)]))
+    leaves = [x if isinstance(x, jax.Array) else next(moved) for x in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def compute(function: Callable[..., T], *args: Tree) -> T:

@@ -106,8 +106,12 @@ class Layout(NamedTuple):
         """Cut one call's chains from host arrays, padded with copies of its last chain."""
 
         def cut(x: Array) -> Array:
-            part = np.empty((self.size, *x.shape[1:]), x.dtype)
-            part[: span[1] - span[0]], part[span[1] - span[0] :] = x[slice(*span)], x[span[1] - 1]
+            part, count = np.empty((self.size, *x.shape[1:]), x.dtype), span[1] - span[0]
+            if x.strides[0] == 0:  # shared by all chains; whole tiles copy faster than short rows
+                tile = x[:1].repeat(self.width, axis=0)
+                part.reshape(self.size // self.width, *tile.shape)[:] = tile
+            else:
+                part[:count], part[count:] = x[slice(*span)], x[span[1] - 1]
             if len(self.devices) == 1:
                 return part
             sharding = NamedSharding(_mesh(self.devices), PartitionSpec(_AXIS))
@@ -131,7 +135,7 @@ class Layout(NamedTuple):
         """Return the least of the values that the hosts propose."""
         if jax.process_count() == 1 or len(self.devices) == 1:
             return value
-        mine = self._replace(size=len(self.devices))
+        mine = self._replace(width=1, size=len(self.devices))
         span = (0, mine.size)
         return int(mine.gather(mine.scatter(np.full(mine.size, value, np.int32), span), span).min())
 

@@ -133,7 +133,7 @@ def _block(
     """Take a tile from `start` to the offset `end` of the same block."""
     key, (size, packed) = bits.derive(key, 0, start.block), walk.noise
     if packed:  # split into bytes, so that a step reads a quarter as much from the cache
-        shifts = np.uint32([0, 8, 16, 24]).reshape(4, 1, 1)
+        shifts = np.arange(0, 32, 8, dtype=np.uint32).reshape(4, 1, 1)
         planes = (store(bits.words(key, chains, size)) >> shifts).astype(np.uint8)
 
     def step(walk: Walk, offset: Array, state: Tree, sums: Tree) -> tuple[Tree, Tree]:
