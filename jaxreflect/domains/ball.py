@@ -65,7 +65,7 @@ def bounce(excess: Array, width: Array) -> tuple[Array, Array, Array]:
 class Ball(_Centred):
     """The points within `radius` of `center`."""
 
-    _round = True
+    _smooth = True
 
     def _nearest(self, x: Array) -> Contact:
         length, outward = polar(x - self.center)

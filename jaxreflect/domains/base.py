@@ -167,8 +167,8 @@ class Domain(abc.ABC):
 
     # Facts about the whole set.
 
-    _round = False
-    """Whether the set is a ball: `_fold` has a closed form, and a second mirror is rare."""
+    _smooth = False
+    """Whether a contact takes no search and a second mirror is rare, so that haste pays."""
 
     _flat = False
     """Whether every wall is a plane."""

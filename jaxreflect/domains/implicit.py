@@ -117,6 +117,7 @@ class SDF(_Implicit):
 
     __init__ = _Implicit.__init__
     __repr__ = _Implicit.__repr__
+    _smooth = True
 
     def _check(self) -> None:
         super()._check()

@@ -99,8 +99,8 @@ class Moved(Domain):
         return self.base._flat
 
     @property
-    def _round(self) -> bool:  # type: ignore[override]
-        return self.base._round
+    def _smooth(self) -> bool:  # type: ignore[override]
+        return self.base._smooth
 
     def _check(self) -> None:
         self.base._check()

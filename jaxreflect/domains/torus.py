@@ -19,6 +19,8 @@ class Torus(Domain):
     major_radius: Any
     minor_radius: Any
 
+    _smooth = True
+
     def __post_init__(self) -> None:
         assign(self, **{k: checks.numbers(v, k, DomainError) for k, v in vars(self).items()})
         self._check()

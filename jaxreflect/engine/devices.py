@@ -50,7 +50,7 @@ def cached_width(floats: int, longest_axis: int, gathers: bool) -> int:
     """Return the chains that fit a CPU's cache, if each holds about `floats` numbers."""
     width = next(width for most, width in _CACHED_WIDTHS if floats <= most)
     if gathers and floats <= 64:  # the narrow tile must be wide enough to pay for its operations
-        width = 2048 if floats <= 32 else 512
+        width *= 2
     fitting = 1 << max(_CACHE_FLOATS // longest_axis, 128).bit_length() - 1
     return min(width, fitting)
 

@@ -36,6 +36,10 @@ def _size(var: Any) -> int:
     return math.prod(var.aval.shape)
 
 
+def _kind(var: Any) -> str:
+    return getattr(var.aval.dtype, "kind", "")  # a key has none
+
+
 def _work(eqn: Any) -> int:
     """Return an equation's arithmetic per chain."""
     if eqn.primitive.name in _FREE:
@@ -48,14 +52,15 @@ def _work(eqn: Any) -> int:
 
 
 def total_work(jaxpr: Any) -> int:
-    """Return about the operations that one chain takes. A branch is taken to be rare."""
+    """Return about the operations that one chain takes. A branch is rare, and a search short."""
     total = 0
     for eqn in jaxpr.eqns:
         inner = list(jaxprs_in_params(eqn.params))
         if not inner and eqn.outvars:
             total += _work(eqn)
         elif eqn.primitive.name != "cond":
-            total += eqn.params.get("length", 1) * sum(map(total_work, inner))
+            passes = eqn.params.get("length", 3 if eqn.primitive.name == "while" else 1)
+            total += passes * sum(map(total_work, inner))
     return total
 
 
@@ -68,6 +73,11 @@ def _stands_alone(eqn: Any) -> bool:
     if name.startswith(("reduce_", "cum")):
         return _size(eqn.invars[0]) > UNROLLED * _size(eqn.outvars[0])
     return name not in RULES and name not in _FREE
+
+
+def _is_list_of_numbers(eqn: Any) -> bool:
+    joins = eqn.primitive.name in ("concatenate", "stack") and _kind(eqn.outvars[0]) == "f"
+    return joins and all(_size(var) == 1 for var in eqn.invars)
 
 
 def _copies(eqn: Any, var: Any) -> int:
@@ -102,13 +112,16 @@ def worth_storing(program: list[Operation], results: list[int], varying: set[int
     for eqn, inputs, outputs in program:
         if _stands_alone(eqn) or eqn.primitive.name in _NEVER_COPIED or outputs[0] not in varying:
             continue
+        if _is_list_of_numbers(eqn):  # fused with the bytes of the noise, it is not vectorised
+            stored.update(outputs)
+            continue
         cone = {outputs[0]: _work(eqn)}
         for value in inputs:
             cone |= behind.get(value, {})
         for value, var in zip(outputs, eqn.outvars, strict=True):
             forks = len(readers.get(value, ())) if counts[value] > 1 else 1
             wasted = sum(cone.values()) * (forks + repeats.get(value, 1) - 2)
-            storable = getattr(var.aval.dtype, "kind", "") in ("f", "b", "i") and _work(eqn) > 0
+            storable = _kind(var) in ("f", "b", "i") and _work(eqn) > 0
             if storable and wasted > _LOOP_COST + 3 * _size(var):
                 stored.add(value)
             else:

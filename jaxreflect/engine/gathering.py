@@ -22,16 +22,17 @@ _TAKEN = 6
 """Chains from each column in a round. One round is mostly enough if one chain in 20 is flagged."""
 
 _LEAST_WIDTH = 512
-_COST = 48
-"""Of moving one number to the narrow tile and back, in simple operations per chain."""
+_GOOD_WIDTH = 2048
+_COST = 56
+"""Of moving one number to the narrow tile and back, in simple operations, at a good width."""
 
 
-def is_worthwhile(eqn: Any, width: int = _LEAST_WIDTH) -> bool:
+def is_worthwhile(eqn: Any, width: int = _GOOD_WIDTH) -> bool:
     """Tell whether an equation is a sparse update that would gain from gathering."""
     if not is_sparse(eqn) or width < _LEAST_WIDTH or width % _ROWS:
         return False
     moved = sum(var.aval.size for var in eqn.outvars)
-    return bool(total_work(eqn.params["jaxpr"].jaxpr) > _COST * moved)
+    return bool(total_work(eqn.params["jaxpr"].jaxpr) > _COST * moved * max(1, _GOOD_WIDTH / width))
 
 
 def is_sparse(eqn: Any) -> bool:

@@ -101,7 +101,7 @@ def _needs_of(structure: Any, types: Any, precision: Any) -> Needs:
     leaves = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(t)) for shape, t in types]
     walk, state = jax.tree.unflatten(structure, leaves)
     noise = jax.ShapeDtypeStruct((walk.noise.size,), bool if walk.noise.packed else np.uint32)
-    step = _step.trace(walk, state, noise, Clock.at(0))
+    step = _step.trace(walk.hasty() or walk, state, noise, Clock.at(0))
     (_, totals), program = step.out_info, list(equations(step.jaxpr.jaxpr))
     axes = [n for eqn in program for var in eqn.outvars for n in getattr(var.aval, "shape", ())]
     record = _record.eval_shape(walk, state, totals)
@@ -140,7 +140,7 @@ def _block(
         if packed:
             place = offset.astype(np.uint32)
             plane = lax.dynamic_index_in_dim(planes, place >> 3, keepdims=False)
-            noise = plane & (np.uint32(1) << (place & 7)).astype(np.uint8) != 0
+            noise = store(plane & (np.uint32(1) << (place & 7)).astype(np.uint8)) != 0
         else:
             noise = store(bits.words(key, chains, size, offset))
         clock = Clock(start.block, offset)

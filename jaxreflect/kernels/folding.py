@@ -59,13 +59,23 @@ def _touch(
 def fold_once(
     domain: Domain, trial: Array, visit: Visit | None = None, visits: Tree = None
 ) -> tuple[Array, Reflection]:
-    """Do what `fold` does in a round domain if one mirror is enough. Otherwise the point is NaN."""
-    closed = domain._fold(trial, once=True)
-    assert closed is not None
-    x, contact = closed
-    if visit is not None:
-        visits = select(contact.depth > 0, visit(visits, contact, contact.normal), visits)
-    return x, Reflection(2 * contact.depth, jnp.array(False), jnp.array(False), visits)
+    """Do what `fold` does along the normal if one mirror is enough. Otherwise the point is NaN."""
+
+    def outcome(x: Array, contact: Contact) -> Tree:
+        seen = visits if visit is None else visit(visits, contact, contact.normal)
+        return x, 2 * contact.depth, select(contact.depth > 0, seen, visits)
+
+    def mirror(tried: Tree) -> Tree:
+        contact = domain._contact(tried[0])
+        contact = contact._replace(depth=jnp.maximum(contact.depth, 0))
+        x = tried[0] + 2 * contact.depth * contact.normal
+        return outcome(jnp.where(domain._inside(x), x, jnp.nan), contact)
+
+    if (closed := domain._fold(trial, once=True)) is not None:
+        x, local_time, seen = outcome(*closed)
+    else:
+        x, local_time, seen = sparsely(~domain._inside(trial), mirror, (trial, 0.0, visits))
+    return x, Reflection(local_time, jnp.array(False), jnp.array(False), seen)
 
 
 def fold(
@@ -77,7 +87,7 @@ def fold(
     visits: Tree = None,
 ) -> tuple[Array, Reflection]:
     """Mirror `trial` into the domain. If that fails, return `start` and say so."""
-    simple = direction is None and (visit is None or domain._round)
+    simple = direction is None and (visit is None or domain._smooth)
     if simple and (closed := domain._fold(trial)) is not None:
         x, contact = closed
         # A wild step, as from a singular drift, would swamp the local time. It is counted and its

@@ -49,10 +49,10 @@ def advance(
 ) -> tuple[Array, Reflection]:
     """Take a `step` with a bound equation, and pass each contact to `visit`.
 
-    `hasty` is for normal reflection in a round domain. The new point is then NaN unless one mirror
+    `hasty` is for normal reflection in a smooth domain. The new point is then NaN unless one mirror
     was enough.
     """
     trial = x + h * sde.drift(t, x) + jnp.sqrt(h) * sde._scale(t, x, noise)
     if hasty:
-        return fold_once(domain, trial, visit, visits)
+        return fold_once(domain, onto_hull(domain, trial), visit, visits)
     return fold(domain, x, onto_hull(domain, trial), sde._heading(t), visit, visits)

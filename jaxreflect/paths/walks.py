@@ -65,7 +65,7 @@ class MirrorWalk(Walk):
         return Noise(self.domain.dim, packed=self.increments == "sign")
 
     def hasty(self) -> "MirrorWalk | None":
-        plain = self.domain._round and self.sde._heading(0.0) is None
+        plain = self.domain._smooth and self.sde._heading(0.0) is None
         return replace(self, in_haste=True) if plain else None
 
     def move(self, state: Tree, noise: Array, now: Moment) -> tuple[Tree, Tree]:
