@@ -106,9 +106,9 @@ MASSES = {
 @pytest.mark.parametrize("name", MASSES)
 def test_masses_and_volumes(key, name):
     logdensity, build, truth = MASSES[name]
-    assert_estimates(
-        rf.log_normalizer(key, logdensity, build()), truth, bias=1e-4, sharper_than=0.0125
-    )
+    sizes = {"num_particles": 2**17} if name == "Birkhoff" else {}  # its error is the largest
+    estimate = rf.log_normalizer(key, logdensity, build(), **sizes)
+    assert_estimates(estimate, truth, bias=1e-4, sharper_than=0.0125)
 
 
 def test_the_gradient_of_a_log_mass(key):

@@ -105,9 +105,9 @@ CHILD = """
 import signal, sys, time
 import jax, numpy as np
 import jaxreflect as rf
-from jaxreflect.engine import legs
+from jaxreflect.engine import legs, monitor
 
-legs._LEG_SECONDS = 0.01  # so that saves come thick and fast
+legs._LEG_SECONDS, monitor.Monitor.is_due = 0, lambda self: True  # save after every 32 steps
 jax.config.update("jax_compilation_cache_dir", sys.argv[1] + ".cache")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
@@ -116,7 +116,7 @@ savez, writes = np.savez, []
 def slow_savez(file, **arrays):
     savez(file, **arrays)
     writes.append(1)
-    if len(writes) == 12:
+    if arrays.get("draws0:kept", 0) > 0:
         print("running", flush=True)
     if len(writes) == int(sys.argv[2]):  # stall with half of the draft written
         file.truncate(file.tell() // 2)
@@ -140,12 +140,12 @@ def wait_for(child, word):
 def test_a_killed_run_resumes_to_the_same_draws(key, tmp_path):
     path, rng = tmp_path / "run.npz", np.random.default_rng(0)
     for stall, word in ((3, "writing"), (0, "running"), (2, "writing"), (0, "running")):
-        with python(CHILD, path, stall, 1200) as child:
+        with python(CHILD, path, stall, 600) as child:
             wait_for(child, word)
             time.sleep(rng.uniform(0, 0.2))
             child.kill()
         assert child.returncode == -signal.SIGKILL
-    options = {"num_draws": 1200, "thin": 200}
+    options = {"num_draws": 600, "thin": 200}
     np.testing.assert_array_equal(
         sample(key, checkpoint=path, **options).draws, sample(key, **options).draws
     )
@@ -157,7 +157,7 @@ def test_a_real_ctrl_c_leaves_the_draws_so_far(tmp_path):
     wait_for(child, "running")
     time.sleep(0.5)
     child.send_signal(signal.SIGINT)
-    assert 0 < int(output_of(child, 30)) < 10**6
+    assert 0 < int(output_of(child, 30).split()[-1]) < 10**6
 
 
 @pytest.fixture

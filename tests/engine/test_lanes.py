@@ -132,7 +132,7 @@ def test_sines_and_cosines_are_right_to_rounding():
 def test_gathering_the_flagged_chains_changes_nothing(chains):
     def step(x, threshold):
         def update(value):
-            y = lax.fori_loop(0, 20, lambda _, y: jnp.tanh(SMALL @ y / 4 + x), value[0])
+            y = lax.fori_loop(0, 60, lambda _, y: jnp.tanh(SMALL @ y / 4 + x), value[0])
             return y, value[1] + 1, y[0] > 0
 
         return sparsely(x[0] > threshold, update, (2 * x, 1, False))
