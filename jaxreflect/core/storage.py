@@ -4,10 +4,8 @@ Nothing is pickled. A file is written beside its destination and then renamed, s
 the old contents or the new, and never a part.
 """
 
-import contextlib
 import hashlib
 import json
-import os
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -17,6 +15,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from jaxreflect.core.drafts import replacing
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.errors import StorageError
 
@@ -49,24 +48,14 @@ def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Array
     """Replace `path` atomically. If that fails, it is left as it was."""
     text = json.dumps({"version": VERSION, "kind": kind, **header})
     contents: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        with draft.open("wb") as file:
+        with replacing(path) as file:
             np.savez(file, **contents)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
     except OSError as error:
         raise StorageError(
             f"cannot write {str(path)!r}: {error.strerror or error}. Whatever it held is intact; "
             "free some space, or choose a folder that exists and is writable"
         ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink(missing_ok=True)
-    for stale in path.parent.iterdir():  # drafts of writers that were killed
-        if stale.name.startswith(f".{path.name}.") and stale.suffixes[-1] == ".part":
-            stale.unlink(missing_ok=True)
 
 
 def read(path: Path, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:
