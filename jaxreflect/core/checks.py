@@ -1,7 +1,5 @@
 """Conversion and validation of users' arguments."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.host import Array, float_type, is_traced, known, show
+from jaxreflect.core.limits import host_memory
 
 MAX_CHAINS = 2**32
 
@@ -125,13 +124,8 @@ def key_words(key: Any) -> Array:
 
 def memory_limit() -> float:
     """Return the bytes that a result may take: the host's, its container's or its device's."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return float(min(limits))
+    device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
+    return float(min(device, host_memory()))
 
 
 def fits_in_memory(floats: int, what: str, remedy: str) -> None:
