@@ -3,78 +3,30 @@
 A function is traced once per call of an entry point. The arrays that it closes over become
 leaves, so they can be differentiated and changed without compiling again. The computation
 becomes static and compares by structure, so a fresh lambda hits the `jit` cache, and a
-function whose globals have changed does not.
+function whose globals have changed does not. Both hold for its custom derivatives too.
 """
 
+import contextlib
+import gc
 import inspect
-from collections.abc import Callable, Hashable, Iterator
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Literal, check_jaxpr
 
 from jaxreflect.core import checks
+from jaxreflect.core.freezing import freeze
+from jaxreflect.core.graphs import Graph, Trace, join
 from jaxreflect.core.host import Array, Tree, float_type
+from jaxreflect.core.jaxprs import equations
 from jaxreflect.core.pytree import pytree, static
+from jaxreflect.core.settings import entry_point, users_settings
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-
-
-def _describe_value(value: Any, owner: int) -> Hashable:
-    if isinstance(value, ClosedJaxpr):
-        return _describe(value.jaxpr, owner), _describe_value(tuple(value.consts), owner)
-    if isinstance(value, Jaxpr):
-        return _describe(value, owner)
-    if isinstance(value, tuple | list):
-        return tuple(_describe_value(item, owner) for item in value)
-    if isinstance(value, np.ndarray | jax.Array | float):
-        if jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)  # type: ignore[arg-type]
-        return np.shape(value), np.asarray(value).tobytes()
-    if type(value).__name__ == "WrappedFun":  # a custom rule: its code cannot be compared
-        return owner
-    return value if isinstance(value, Hashable) else owner
-
-
-def _describe(jaxpr: Jaxpr, owner: int) -> Hashable:
-    """Return a value that is equal for two jaxprs only if they compute the same thing.
-
-    What cannot be compared is represented by `owner`, the identity of the object it came from.
-    """
-    names: dict[Any, int] = {}
-
-    def name(var: Any) -> Hashable:
-        if isinstance(var, Literal):
-            return var.aval, _describe_value(np.asarray(var.val), owner)
-        return names.setdefault(var, len(names)), var.aval
-
-    parts: list[Hashable] = [tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))]
-    for eqn in jaxpr.eqns:
-        source = id(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else owner
-        params = tuple((k, _describe_value(v, source)) for k, v in sorted(eqn.params.items()))
-        parts.append((eqn.primitive, params, tuple(map(name, (*eqn.invars, *eqn.outvars)))))
-    return (*parts, tuple(map(name, jaxpr.outvars)))
-
-
-class Graph:
-    """A traced computation that hashes and compares by its structure."""
-
-    def __init__(self, jaxpr: Jaxpr, result: Tree, source: Callable[..., Any]) -> None:
-        self.jaxpr, self.result, self.source = jaxpr, result, source
-        self.tree = jax.tree.structure(result)
-        self._key = (_describe(jaxpr, id(source)), self.tree)
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Graph) and self._key == other._key)
-
-    def __repr__(self) -> str:
-        return getattr(self.source, "__name__", type(self.source).__name__)
 
 
 @pytree
@@ -85,10 +37,7 @@ class Function:
     graph: Graph = static()
 
     def __call__(self, *args: Array) -> Tree:
-        jaxpr: Any = self.graph.jaxpr
-        inputs = [jnp.asarray(a, v.aval.dtype) for a, v in zip(args, jaxpr.invars, strict=True)]
-        outputs = jax.core.eval_jaxpr(jaxpr, self.constants, *inputs)
-        return jax.tree.unflatten(self.graph.tree, outputs)
+        return self.graph.evaluate(self.constants, args)
 
     @property
     def result(self) -> Tree:
@@ -117,14 +66,6 @@ class Constant:
 Coefficient = Function | Constant
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    """Yield every equation, those of nested computations included."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from equations(inner)
-
-
 def _check_indices(jaxpr: Any, name: str) -> None:
     """Refuse a literal index beyond the end of a vector, which JAX would clamp silently."""
     indices = {
@@ -140,10 +81,27 @@ def _check_indices(jaxpr: Any, name: str) -> None:
             start, (size,) = eqn.invars[1], eqn.invars[0].aval.shape
             index = int(start.val) if isinstance(start, Literal) else indices.get(start, 0)
             if not -size <= index < size:
-                raise ValueError(
+                raise _WrongShape(
                     f"{name} reads entry {index} of a vector of length {size}; "
                     "check that it matches the domain's dimension"
                 )
+
+
+def _check_types(closed: ClosedJaxpr) -> None:
+    """Refuse a trace that JAX gave an array which it had converted for the other precision.
+
+    It does that for as long as any of its caches holds the converted copy.
+    """
+    inner = [p for eqn in equations(closed.jaxpr) for p in eqn.params.values()]
+    held = [x for part in (closed, *inner) if isinstance(part, ClosedJaxpr) for x in part.consts]
+    other = 4 if float_type() == np.float64 else 8
+    if any(isinstance(x, np.ndarray) and x.dtype.itemsize == other for x in held):
+        try:
+            check_jaxpr(closed.jaxpr)
+        except (TypeError, ValueError) as error:
+            raise _OtherPrecision(
+                "it reads a NumPy array that JAX still holds in the other precision, so pass a copy"
+            ) from error
 
 
 def _check_signature(fn: Callable[..., Any], name: str, arguments: str) -> None:
@@ -169,6 +127,7 @@ def _as_floats(result: Tree, name: str) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_type()), result)
 
 
+@entry_point
 def capture(
     fn: Any,
     name: str,
@@ -177,6 +136,7 @@ def capture(
     timed: bool = False,
     shapes: list[tuple[int, ...]] | None = None,
     unpack: Callable[[Array], Tree] | None = None,
+    lasting: bool = False,
 ) -> Function:
     """Trace `fn(x)`, or `fn(t, x)` if `timed`, for one point `x` of length `dim`.
 
@@ -187,6 +147,8 @@ def capture(
         timed: Whether time comes first.
         shapes: The shapes that the result may have. `None` allows any pytree.
         unpack: Turns the point into what `fn` takes.
+        lasting: Whether it may be called in the other precision, which is then traced too. It
+            cannot be traced later, when what it closes over may have changed.
     """
     arguments = "t, x" if timed else "x"
     if not callable(fn):
@@ -201,9 +163,13 @@ def capture(
     if isinstance(fn, jax.tree_util.Partial) and not fn.args and not fn.keywords:
         fn = fn.func
     _check_signature(fn, name, arguments)
+    working = float_type()
 
     def call(*args: Array) -> Tree:
-        result = fn(*args[:-1], args[-1] if unpack is None else unpack(args[-1]))
+        point = args[-1] if unpack is None else unpack(args[-1])
+        # The user's bans are for the precision that the user chose.
+        with users_settings() if float_type() == working else contextlib.nullcontext():
+            result = fn(*args[:-1], point)
         if shapes is None:
             return _as_floats(result, name)
         return _conform(_as_floats(list(result) if isinstance(result, tuple) else result, name))
@@ -219,10 +185,24 @@ def capture(
             raise _WrongShape(f"{name} returns shape {shape} for one point; return {wanted}")
         return result
 
-    point = jax.ShapeDtypeStruct((dim,), float_type())
-    inputs = (jax.ShapeDtypeStruct((), float_type()), point) if timed else (point,)
+    def trace() -> Trace:
+        point = jax.ShapeDtypeStruct((dim,), float_type())
+        inputs = (jax.ShapeDtypeStruct((), float_type()), point) if timed else (point,)
+        # JAX keeps a trace for as long as its function lives.
+        closed, result = jax.make_jaxpr(lambda *a: call(*a), return_shape=True)(*inputs)
+        _check_indices(closed.jaxpr, name)
+        _check_types(closed)
+        return Trace(float_type(), freeze(closed), result)
+
+    def trace_afresh() -> Trace:
+        with contextlib.suppress(_OtherPrecision):
+            return trace()
+        jax.clear_caches()
+        gc.collect()
+        return trace()
+
     try:
-        closed, result = jax.make_jaxpr(call, return_shape=True)(*inputs)
+        traces = [trace_afresh()]
     except _WrongShape as error:
         raise ValueError(str(error)) from None
     except _UNTRACEABLE as error:
@@ -236,12 +216,20 @@ def capture(
             f"{name} failed on a point of shape ({dim},): {error}; write it with jax.numpy, for "
             "one point with as many coordinates as the domain"
         ) from error
-    _check_indices(closed.jaxpr, name)
-    return Function(tuple(closed.consts), Graph(closed.jaxpr, result, fn))
+    if lasting:
+        # A function that insists on one precision is run in that one.
+        other = jax.enable_x64(working == np.float32)
+        with other, contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            traces.append(trace())
+    return Function(*join(traces, fn))
 
 
 class _WrongShape(Exception):
     """Carries a message out of a trace, past the handlers for the user's own errors."""
+
+
+class _OtherPrecision(TypeError):
+    """A trace mixes the two precisions, through no fault of the function."""
 
 
 def coefficient(

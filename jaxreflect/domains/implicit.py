@@ -35,7 +35,8 @@ class _Implicit(Domain):
                 checks.shaped(lower, "each of bounds", (dim,), DomainError)
             check_bounds(lower, upper)
             bounds = (lower + np.zeros(dim), upper + np.zeros(dim))
-        assign(self, fn=capture(fn, "fn", dim, shapes=[()]), bounds=bounds, size=dim)
+        fn = capture(fn, "fn", dim, shapes=[()], lasting=True)
+        assign(self, fn=fn, bounds=bounds, size=dim)
         self._check()
         if bounds is not None and (leak := evaluate(_leak, self)) is not None and leak[0]:
             raise DomainError(

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxreflect.core.host import Array
+from jaxreflect.core.jaxprs import bind
 
 Rule = Callable[[Any, Sequence[Array], Sequence[bool]], Array | None]
 
@@ -34,11 +35,6 @@ _PI_IN_PARTS = (3.140625, 507 * 2.0**-19, np.pi - 3.140625 - 507 * 2.0**-19)
 """The first two are short enough to be multiplied exactly."""
 
 _SINE_SERIES = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6, 0, -1)]
-
-
-def bind(eqn: Any, *operands: Array, **changes: Any) -> Any:
-    """Apply an equation's primitive to new operands."""
-    return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params | changes))
 
 
 def spread(value: Array, width: int) -> Array:

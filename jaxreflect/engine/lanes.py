@@ -18,10 +18,11 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.jaxprs import bind, scan_sizes
 from jaxreflect.core.numerics import jaxreflect_any_chain
 from jaxreflect.engine import gathering
 from jaxreflect.engine.fusion import Operation, worth_storing
-from jaxreflect.engine.lane_rules import RULES, any_chain, bind, spread, store
+from jaxreflect.engine.lane_rules import RULES, any_chain, spread, store
 
 Flags = list[bool]
 """For each value, whether it has a chain axis."""
@@ -48,14 +49,6 @@ def across_chains(function: Callable[..., Tree], *args: Tree, gathers: bool = Fa
 
 def _is_vote(eqn: Any) -> bool:
     return bool(eqn.params.get("name") == "jaxreflect_any_chain")
-
-
-def _scan_sizes(eqn: Any) -> tuple[int, int]:
-    """Return the numbers of constants and carries, which JAX versions store differently."""
-    if "num_carry" in eqn.params:
-        return eqn.params["num_consts"], eqn.params["num_carry"]
-    constants, carries, _ = eqn.params["ft_in"].unpack()
-    return len(constants), len(carries)
 
 
 def _varying(closed: Any, flags: Sequence[bool]) -> Flags:
@@ -87,7 +80,7 @@ def _varying_results(eqn: Any, flags: Flags) -> Flags:
     if name == "jit" and not gathering.is_sparse(eqn):
         return _varying(params["jaxpr"], flags)
     if name == "scan":
-        a, n = _scan_sizes(eqn)
+        a, n = scan_sizes(eqn)
         carry = _varying_carry(params["jaxpr"], flags[:a], flags[a : a + n], flags[a + n :])
         return carry + [True] * (len(eqn.outvars) - n)
     if name == "while":
@@ -249,7 +242,7 @@ def _gathered(eqn: Any, operands: list[Array], flags: Flags, tile: _Tile) -> lis
 
 
 def _scan(eqn: Any, operands: list[Array], flags: Flags, want: Flags, tile: _Tile) -> list[Array]:
-    a, n = _scan_sizes(eqn)
+    a, n = scan_sizes(eqn)
     params, inner = eqn.params, flags[:a] + want[:n] + flags[a + n :]
 
     def body(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
