@@ -2,6 +2,8 @@
 
 import collections
 import functools
+import math
+import operator
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,20 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxreflect.core import settings
 from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.limits import cores
+from jaxreflect.engine import sizes
 from jaxreflect.engine.compiler import cpu_options
-from jaxreflect.engine.loop import Carry, Leg, Shape, advance
+from jaxreflect.engine.loop import Carry, Leg, Needs, Shape, advance, count_floats
 from jaxreflect.engine.walk import Walk
 
 T = TypeVar("T")
 
 _AXIS = "chains"
-TILES_PER_BATCH = 16
-_CACHED_WIDTHS = ((16, 2048), (32, 1024), (64, 256), (1024, 128), (np.inf, 32))
-"""Chains per tile, by the numbers that each holds."""
-
-_CACHE_FLOATS = 2**19
+_TILES_PER_BATCH = 16
 _ACCELERATOR_FLOATS = 2**25
+_CPU_RECORD_FLOATS = 2**18
+"""For each tile of a call."""
+
+_MOST_SLOTS = 128
+_LEAST_PIECE = 32
+"""The stops in the shortest copy of records from an accelerator."""
 
 
 def on_cpu() -> bool:
@@ -41,33 +48,42 @@ def _devices() -> list[Any]:
     return devices[:1] if crowded and jax.process_count() == 1 else devices
 
 
-def cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def default_chains(on_a_cpu: int, floats: int) -> int:
+    """Return the chains to run if the user named no number, and `floats` numbers are kept of each.
+
+    On an accelerator that is enough to fill it, as far as the memory holds them, and never fewer
+    than `on_a_cpu`. It does not grow with the number of devices, and so neither does the result.
+    """
+    return on_a_cpu if on_cpu() else max(on_a_cpu, sizes.filling_chains(floats))
 
 
-def cached_width(floats: int, longest_axis: int, gathers: bool) -> int:
-    """Return the chains that fit a CPU's cache, if each holds about `floats` numbers."""
-    width = next(width for most, width in _CACHED_WIDTHS if floats <= most)
-    if gathers and floats <= 64:  # the narrow tile must be wide enough to pay for its operations
-        width *= 2
-    fitting = 1 << max(_CACHE_FLOATS // longest_axis, 128).bit_length() - 1
-    return min(width, fitting)
-
-
-def tile_width(chains: int, cached: int, workers: int = 1) -> int:
-    """Return the chains per tile, which on the CPU is at most `cached`."""
-    share = -(-chains // workers)
-    if not on_cpu():
-        return share
+def _tile_width(chains: int, cached: int, most: int, workers: int = 1) -> int:
+    """Return the chains per tile: at `most` so many, and on the CPU at most `cached`."""
+    if not on_cpu():  # as few tiles as will do, of one size
+        return math.ceil(chains / (workers * math.ceil(chains / (workers * most))))
     if chains <= 16:
-        return chains
-    return min(cached, max(16, 1 << (share - 1).bit_length()))
+        return min(chains, most)
+    return min(cached, most, max(16, 1 << (-(-chains // workers) - 1).bit_length()))
 
 
-def unrolling(walk: Walk) -> int:
-    """Return the steps per loop pass. On an accelerator, several fuse into one kernel."""
-    return 4 if walk.noise.packed and not on_cpu() else 1
+def shape_of(walk: Walk, needs: Needs, width: int, gaps: Array | None, reversible: bool) -> Shape:
+    """Return the static facts of a core, given the steps between its stops if they are known.
+
+    Each pass of a loop makes an accelerator wait for the host, so it gets fewer loops: several
+    steps in a pass, or no loop at all between stops that are at most a step apart.
+    """
+    stepwise = not on_cpu() and gaps is not None and bool(np.all(gaps <= 1))
+    unroll = 4 if walk.noise.packed and not on_cpu() and not stepwise else 1
+    longest = max(1, int(np.max(gaps))) if reversible and gaps is not None else None
+    gathers = needs.sparse and on_cpu() and longest is None
+    return Shape(width, needs.record is not None, unroll, gathers, longest, stepwise)
+
+
+def traced_width(chains: int, needs: Needs, reversible: bool) -> int:
+    """Return the chains per tile within a user's computation."""
+    # Our compiler options do not hold there, and XLA splits up wider tiles.
+    cached = min(sizes.cached_width(needs, needs.sparse and not reversible), 512)
+    return _tile_width(chains, cached, sizes.fitting_width(needs.footprint))
 
 
 class Layout(NamedTuple):
@@ -79,6 +95,7 @@ class Layout(NamedTuple):
         spans: The range of real chains in each call.
         devices: What each call is sharded over.
         threads: How many calls run at once.
+        remote: Whether the devices have a memory of their own, so that calls and copies are dear.
     """
 
     width: int
@@ -86,21 +103,29 @@ class Layout(NamedTuple):
     spans: list[tuple[int, int]]
     devices: tuple[Any, ...]
     threads: int
+    remote: bool
 
     @staticmethod
-    def plan(chains: int, floats: int, cached: int) -> "Layout":
+    def plan(chains: int, needs: Needs) -> "Layout":
         devices = tuple(_devices())
         threads = cores() if on_cpu() and len(devices) == 1 else 1
         workers = threads * len(devices)
-        most = chains if on_cpu() else max(1, _ACCELERATOR_FLOATS // floats) * workers
-        width = tile_width(min(chains, most), cached, workers)
+        most = _agree(devices, sizes.fitting_width(needs.footprint, workers if on_cpu() else 1))
+        most = most if on_cpu() else min(most, max(1, _ACCELERATOR_FLOATS // needs.floats))
+        width = _tile_width(chains, sizes.cached_width(needs, needs.sparse), most, workers)
         tiles = -(-chains // width)
-        each = TILES_PER_BATCH if on_cpu() and tiles > workers else 1
+        each = _TILES_PER_BATCH if on_cpu() and tiles > workers else 1
         size = width * each * len(devices)
         rounds = -(-chains // (size * threads))
         stride = size if len(devices) > 1 else width * -(-tiles // (rounds * threads))
         spans = [(start, min(start + stride, chains)) for start in range(0, chains, stride)]
-        return Layout(width, size, spans, devices, threads)
+        return Layout(width, size, spans, devices, threads, not on_cpu())
+
+    def slots(self, wanted: int, needs: Needs) -> int:
+        """Return how many stops one call can keep the records of."""
+        room = self.agree(sizes.record_room()) if self.remote else _CPU_RECORD_FLOATS
+        fitting = room // (self.width * max(1, count_floats(needs.record)))
+        return min(wanted, max(1, fitting), _MOST_SLOTS)
 
     def scatter(self, tree: Tree, span: tuple[int, int]) -> Tree:
         """Cut one call's chains from host arrays, padded with copies of its last chain."""
@@ -125,28 +150,35 @@ class Layout(NamedTuple):
             tree = jax.tree.map(lambda x: x.addressable_data(0), _replicate(self.devices)(tree))
         return jax.tree.map(lambda x: np.asarray(x)[: span[1] - span[0]], tree)
 
-    def share(self, walk: Walk) -> Walk:
-        """Put the walk's large arrays where every call can use them."""
-        if len(self.devices) > 1:
-            return jax.device_get(walk)
-        return jax.tree.map(lambda x: jax.device_put(x) if np.size(x) > 1024 else x, walk)
+    def share(self, tree: Tree) -> Tree:
+        """Put what every call reads where it is used, so that no call has to copy it."""
+        if len(self.devices) == 1:
+            least = 0 if self.remote else 1024  # a CPU takes small arrays faster as they are
+            return jax.tree.map(lambda x: jax.device_put(x) if np.size(x) > least else x, tree)
+        sharding = NamedSharding(_mesh(self.devices), PartitionSpec())
+
+        def replicate(x: Array) -> Array:
+            if jax.process_count() == 1:
+                return jax.device_put(x, sharding)
+            if np.isscalar(x):  # as an array it would lose its weak type
+                return x
+            whole = np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))
+            return jax.make_array_from_callback(whole.shape, sharding, lambda _: whole)
+
+        return jax.tree.map(replicate, tree)
 
     def agree(self, value: int) -> int:
         """Return the least of the values that the hosts propose."""
-        if jax.process_count() == 1 or len(self.devices) == 1:
-            return value
-        mine = self._replace(width=1, size=len(self.devices))
-        span = (0, mine.size)
-        return int(mine.gather(mine.scatter(np.full(mine.size, value, np.int32), span), span).min())
+        return _agree(self.devices, value)
 
-    def core(self, shape: Shape) -> Callable[..., tuple[Carry, Tree]]:
-        """Return the compiled `advance` for this layout."""
-        return _core(shape, self.devices)
+    def core(self, shape: Shape) -> Callable[..., tuple[Carry, list[Tree]]]:
+        """Return the compiled `advance` for this layout, with its records in pieces of stops."""
+        return _core(shape, self.devices, self.remote)
 
     def map(self, work: Callable[[int], T], *, alone: bool = False) -> list[T]:
         """Apply `work` to each call's index, on this thread and, unless `alone`, on others."""
         waiting, done = collections.deque(range(len(self.spans))), {}
-        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+        own = settings.current()
 
         def serve() -> None:
             while True:
@@ -157,7 +189,7 @@ class Layout(NamedTuple):
                 done[index] = work(index)
 
         def assist() -> None:  # JAX's settings belong to a thread
-            with jax.enable_x64(x64), jax.default_device(device):
+            with settings.applied(own):
                 serve()
 
         others = 0 if alone else min(self.threads, len(self.spans)) - 1
@@ -169,6 +201,14 @@ class Layout(NamedTuple):
         finally:
             waiting.clear()
         return [done[index] for index in range(len(self.spans))]
+
+
+def _agree(devices: tuple[Any, ...], value: int) -> int:
+    if jax.process_count() == 1 or len(devices) == 1:
+        return value
+    span = (0, len(devices))
+    layout = Layout(1, len(devices), [span], devices, 1, False)
+    return int(layout.gather(layout.scatter(np.full(span[1], value, np.int32), span), span).min())
 
 
 @functools.cache
@@ -186,16 +226,30 @@ def _replicate(devices: tuple[Any, ...]) -> Callable[[Tree], Tree]:
     return jax.jit(lambda tree: tree, out_shardings=NamedSharding(_mesh(devices), PartitionSpec()))
 
 
+def _in_pieces(records: Tree) -> list[Tree]:
+    """Cut records into pieces that double in length, so that slots left empty need no copying."""
+    slots = max((x.shape[1] for x in jax.tree.leaves(records)), default=0)
+    cuts = [0, *(cut for i in range(slots.bit_length()) if (cut := _LEAST_PIECE << i) < slots)]
+    parts = map(slice, cuts, [*cuts[1:], slots])
+    return [jax.tree.map(operator.itemgetter((slice(None), part)), records) for part in parts]
+
+
 @functools.cache
-def _core(shape: Shape, devices: tuple[Any, ...]) -> Callable[..., tuple[Carry, Tree]]:
+def _core(
+    shape: Shape, devices: tuple[Any, ...], remote: bool
+) -> Callable[..., tuple[Carry, list[Tree]]]:
+    def chains(*args: Tree) -> tuple[Carry, list[Tree]]:
+        carry, records = advance(shape, *args)
+        return carry, _in_pieces(records) if remote else [records]
+
     options = cpu_options() if devices[0].platform == "cpu" else None
     if len(devices) == 1:
-        return jax.jit(functools.partial(advance, shape), compiler_options=options)
+        return jax.jit(chains, compiler_options=options)
 
     def shard(key: Array, walk: Walk, leg: Leg, first: Array, active: Array, carry: Carry) -> Tree:
         skipped = (jax.lax.axis_index(_AXIS) * len(jax.tree.leaves(carry)[0])).astype(np.uint32)
         active = active - jnp.minimum(active, skipped)
-        return advance(shape, key, walk, leg, first + skipped, active, carry)
+        return chains(key, walk, leg, first + skipped, active, carry)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     sharded = jax.shard_map(

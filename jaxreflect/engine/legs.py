@@ -109,7 +109,9 @@ class EagerRun:
         end = -(-(now.step + max(budget, 1)) // BLOCK) * BLOCK
         if self.stops[now.kept] > end:
             return [_Call(leg(now.step, [end]), now.kept, now.kept)], end
-        reached = max(now.kept + 1, int(np.searchsorted(self.stops, now.step + budget, "right")))
+        # A call is dear on an accelerator, which therefore goes on at least to the block's end.
+        limit = end if self.layout.remote else now.step + budget
+        reached = max(now.kept + 1, int(np.searchsorted(self.stops, limit, "right")))
         calls, end = [], now.step
         for first in range(now.kept, reached, self.slots):
             last = min(first + self.slots, reached)
@@ -122,12 +124,26 @@ class EagerRun:
         core, span = self.layout.core(self.shape), self.layout.spans[batch]
         own = carry[batch] if isinstance(carry, list) else self.layout.scatter(carry, span)
         index, active = np.uint32(self.first_chain + span[0]), np.uint32(span[1] - span[0])
-        for leg, first, last in calls:
-            # Ctrl-C can break this wait, and not that of a copy to the host.
-            own, records = jax.block_until_ready(core(self.key, self.walk, leg, index, active, own))
-            if last > first:
-                self._store(span, first, last, self.layout.gather(records, span))
-        return own
+        waiting: list[tuple[_Call, list[Tree]]] = []
+        for call in calls:
+            own, pieces = core(self.key, self.walk, call.leg, index, active, own)
+            waiting.append((call, pieces))
+            # An accelerator works on the next call while the records of the last are copied.
+            if len(waiting) > self.layout.remote:
+                self._fetch(span, *waiting.pop(0))
+        for call, pieces in waiting:
+            self._fetch(span, call, pieces)
+        return jax.block_until_ready(own)
+
+    def _fetch(self, span: tuple[int, int], call: _Call, pieces: list[Tree]) -> None:
+        """Copy to the host those pieces of a call's records that it filled."""
+        first = call.first
+        # Ctrl-C can break this wait, and not that of a copy to the host.
+        for piece in jax.block_until_ready(pieces):
+            length = max((x.shape[1] for x in jax.tree.leaves(piece)), default=0)
+            if (last := min(first + length, call.last)) > first:
+                self._store(span, first, last, self.layout.gather(piece, span))
+            first = last
 
     def _store(self, span: tuple[int, int], first: int, last: int, records: Tree) -> None:
         for whole, part in zip(*map(jax.tree.leaves, (self.records, records)), strict=True):

@@ -15,10 +15,11 @@ import numpy as np
 from jax import lax
 
 from jaxreflect.core import bits
-from jaxreflect.core.functions import equations
 from jaxreflect.core.host import Array, Tree, float_type
+from jaxreflect.core.jaxprs import equations
 from jaxreflect.core.numerics import select
 from jaxreflect.engine import gathering
+from jaxreflect.engine.footprint import footprint
 from jaxreflect.engine.lane_rules import store
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.walk import BLOCK, Clock, Walk
@@ -52,6 +53,7 @@ class Shape(NamedTuple):
         gathers: Whether costly updates run on only the chains that need them.
         longest: An upper bound on the steps between stops. If it is given, the loops have fixed
             lengths and checkpoints, so that reverse-mode differentiation works.
+        stepwise: Whether stops are at most a step apart, so that there is no loop between two.
     """
 
     width: int
@@ -59,6 +61,7 @@ class Shape(NamedTuple):
     unroll: int = 1
     gathers: bool = False
     longest: int | None = None
+    stepwise: bool = False
 
 
 @jax.jit
@@ -79,14 +82,23 @@ class Needs(NamedTuple):
     Attributes:
         totals: The shapes of its sums.
         record: The shapes of what it keeps at a stop.
+        floats: How many numbers it carries from step to step, its noise included.
+        footprint: The bytes that it holds at the height of a step or of a record.
         longest_axis: Of any array within a step, such as the rows of a polytope or a data set.
         sparse: Whether a step has an update that would gain from gathering.
     """
 
     totals: Tree
     record: Tree
+    floats: int
+    footprint: int
     longest_axis: int
     sparse: bool
+
+
+def count_floats(tree: Tree) -> int:
+    """Return how many numbers a pytree of arrays or shapes holds."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
 def needs_of(walk: Walk, state: Tree) -> Needs:
@@ -104,8 +116,13 @@ def _needs_of(structure: Any, types: Any, precision: Any) -> Needs:
     step = _step.trace(walk.hasty() or walk, state, noise, Clock.at(0))
     (_, totals), program = step.out_info, list(equations(step.jaxpr.jaxpr))
     axes = [n for eqn in program for var in eqn.outvars for n in getattr(var.aval, "shape", ())]
-    record = _record.eval_shape(walk, state, totals)
-    return Needs(totals, record, max(axes, default=1), any(map(gathering.is_worthwhile, program)))
+    record = _record.trace(walk, state, totals)
+    floats = count_floats((state, totals)) + walk.noise.size
+    own = (len(jax.tree.leaves((state, noise, Clock.at(0)))), len(jax.tree.leaves((state, totals))))
+    jaxprs = (step.jaxpr.jaxpr, record.jaxpr.jaxpr)
+    held = max(footprint(j, len(j.invars) - n) for j, n in zip(jaxprs, own, strict=True))
+    sparse = any(map(gathering.is_worthwhile, program))
+    return Needs(totals, record.out_info, floats, held, max(axes, default=1), sparse)
 
 
 def _repeat(proceed: Callable[[T], Array], body: Callable[[T], T], carry: T, most: int | None) -> T:
@@ -162,6 +179,8 @@ def _block(
         most = shape.longest and -(-min(BLOCK, shape.longest) // shape.unroll)
         # Kahan summation: the block's sums start from what the totals last lost.
         first = (start.offset, (carry.state, carry.error))
+        if shape.stepwise:
+            return steps(first)[1]
         return _repeat(lambda loop: loop[0] < end, steps, first, most)[1]
 
     # In reverse mode, the NaN of a discarded attempt would reach the gradient.
@@ -197,7 +216,11 @@ def _tile(
             return Clock(now.block + end // BLOCK, end % BLOCK), carry
 
         most = shape.longest and (shape.longest + BLOCK - 2) // BLOCK + 1
-        _, carry = _repeat(proceed, block, loop, most)
+        if shape.stepwise:
+            _, moved = (jax.checkpoint(block, prevent_cse=False) if most else block)(loop)
+            carry = select(loop[0].before(stop), moved, loop[1])
+        else:
+            _, carry = _repeat(proceed, block, loop, most)
         return (stop, carry), record(carry)
 
     def record(carry: Carry) -> Tree:

@@ -1,7 +1,6 @@
 """Running a walk: in interruptible legs when eager, and as one computation when traced."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -10,26 +9,11 @@ import numpy as np
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree, is_eager, is_traced, namespace
-from jaxreflect.engine.devices import (
-    TILES_PER_BATCH,
-    Layout,
-    cached_width,
-    on_cpu,
-    tile_width,
-    unrolling,
-)
+from jaxreflect.engine.devices import Layout, shape_of, traced_width
 from jaxreflect.engine.legs import EagerRun
 from jaxreflect.engine.loop import Carry, Leg, Shape, advance, needs_of
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.walk import MAX_STEPS, Clock, Run, Walk
-
-_RECORD_FLOATS = 2**22
-_MOST_SLOTS = 128
-
-
-def count_floats(tree: Tree) -> int:
-    """Return how many numbers a pytree of arrays or shapes holds."""
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
 def run(
@@ -73,14 +57,12 @@ def run(
         lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)), state
     )
     needs = needs_of(walk, single)
-    floats = count_floats((single, needs.totals)) + walk.noise.size
-    recording, gathers = needs.record is not None, needs.sparse and on_cpu()
+    gaps = None if is_traced(stops, start) else np.diff(stops, prepend=start)
 
     if is_eager(key, walk, state, stops, start):
-        layout = Layout.plan(chains, floats, cached_width(floats, needs.longest_axis, gathers))
-        shape = Shape(layout.width, recording, unrolling(walk), gathers)
-        per_slot = layout.width * TILES_PER_BATCH * max(1, count_floats(needs.record))
-        slots = min(slots or len(stops), max(1, _RECORD_FLOATS // per_slot), _MOST_SLOTS)
+        layout = Layout.plan(chains, needs)
+        shape = shape_of(walk, needs, layout.width, gaps, reversible=False)
+        slots = layout.slots(slots or len(stops), needs)
         records = jax.tree.map(
             lambda s: np.empty((chains, len(stops), *s.shape), s.dtype), needs.record
         )
@@ -88,15 +70,12 @@ def run(
             lambda s: np.broadcast_to(np.zeros((), s.dtype), (chains, *s.shape)), needs.totals
         )
         state = jax.tree.map(lambda x, s: _cast(np.asarray(x), s.dtype), state, single)
-        key, walk = np.asarray(key), layout.share(walk)
+        key, walk = layout.share((np.asarray(key), walk))
         eager = EagerRun(key, walk, layout, shape, first_chain, stops, slots, records)
         return eager.go(Carry(state, zeros, zeros), int(start), monitor or Monitor(), name)
 
-    longest = None if is_traced(stops, start) else max(1, int(np.diff(stops, prepend=start).max()))
-    gathers = gathers and longest is None
-    # In a user's computation our compiler options do not hold, and XLA splits up wider tiles.
-    width = tile_width(chains, min(cached_width(floats, needs.longest_axis, gathers), 512))
-    shape = Shape(width, recording, unrolling(walk), gathers, longest)
+    reversible = gaps is not None
+    shape = shape_of(walk, needs, traced_width(chains, needs, reversible), gaps, reversible)
     leg = Leg(Clock.at(start), Clock.at(stops), len(stops))
     state, totals, records = _traced(shape, key, walk, leg, np.uint32(first_chain), state)
     return Run(state, totals, records, stops[-1])
