@@ -6,6 +6,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from jaxreflect.core.settings import entry_point
+
 T = TypeVar("T")
 
 
@@ -26,8 +28,12 @@ def pytree(cls: type[T]) -> type[T]:
 
     Unlike `register_dataclass`, unflattening skips the constructor. Constructors can then
     validate, while a gradient or an optimiser's state may still hold a negative radius.
+    A constructor with code of its own is an entry point.
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+    written = "__init__" in vars(cls)
+    cls = dataclasses.dataclass(frozen=True, eq=False, init=not written)(cls)
+    if written or hasattr(cls, "__post_init__"):
+        cls.__init__ = entry_point(cls.__init__)  # type: ignore[method-assign]
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]

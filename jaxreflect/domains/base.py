@@ -19,6 +19,7 @@ import numpy as np
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, is_traced, rounding
 from jaxreflect.core.numerics import FAR, norm
+from jaxreflect.core.settings import entry_point
 from jaxreflect.errors import DomainError
 
 if TYPE_CHECKING:
@@ -80,6 +81,7 @@ class Domain(abc.ABC):
         """Return the wall that the walk mirrors `x` in. The depth is zero inside."""
         return self._map(_contact, x, "x")
 
+    @entry_point
     def interior_points(self, key: Any, num_points: int) -> jax.Array:
         """Return points spread over the interior, though not uniformly."""
         from jaxreflect.domains.starts import dispersed
@@ -87,24 +89,28 @@ class Domain(abc.ABC):
         size = checks.count(num_points, "num_points")
         return jnp.asarray(dispersed(checks.key_words(key), prepare(self), size))
 
+    @entry_point
     def interior_point(self) -> jax.Array:
         """Return one point well inside, the same at every call."""
         from jaxreflect.domains.starts import survey
 
         return jnp.asarray(survey(prepare(self)).center)
 
+    @entry_point
     def translate(self, v: Any) -> Domain:
         """Return the domain moved by the vector `v`."""
         from jaxreflect.domains.moved import moved
 
         return moved(self, shift=v)
 
+    @entry_point
     def rotate(self, Q: Any) -> Domain:
         """Return the domain turned about the origin by an orthogonal matrix, or a 2D angle."""
         from jaxreflect.domains.moved import moved
 
         return moved(self, rotation=Q)
 
+    @entry_point
     def scale(self, s: Any) -> Domain:
         """Return the domain enlarged about the origin by the positive number `s`."""
         from jaxreflect.domains.moved import moved
@@ -126,11 +132,13 @@ class Domain(abc.ABC):
 
         return self & Complement(other) if isinstance(other, Domain) else NotImplemented
 
+    @entry_point
     def _repr_html_(self) -> str:
         from jaxreflect.domains.display import as_html
 
         return as_html(self)
 
+    @entry_point
     def _map(self, function: Callable[[Domain, Array], Any], x: Any, name: str) -> Any:
         return _over_points(function, self._prepare(), as_points(self, x, name))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, Tree, rounding
 from jaxreflect.core.numerics import jaxreflect_any_chain, norm, polar, select
+from jaxreflect.core.settings import entry_point
 
 
 def askew(dim: int) -> Array:
@@ -146,6 +147,7 @@ def closest_point(near: bool, fn: Function, x: Array, active: Array) -> tuple[Ar
 
 
 @closest_point.defjvp
+@entry_point
 def _closest_point_jvp(
     near: bool, args: tuple[Function, Array, Array], tangents: tuple[Function, Array, Array]
 ) -> Tree:

@@ -18,8 +18,10 @@ from jaxreflect.core.host import (
     show,
     warn,
 )
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.starts import survey
+from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor, open_monitor
 from jaxreflect.ergodic.fixed_step import FixedStep, make_plan
 from jaxreflect.ergodic.result import Averages
@@ -70,7 +72,8 @@ def time_average(
         t1: The length of each path, burn-in included. By default a pilot run sets it.
         burn_in: The time left out at the start. By default a tenth of `t1`.
         step_size: The largest step. By default it comes from the problem's scales.
-        num_chains: By default 1,024, or the number of starting points.
+        num_chains: By default the number of starting points, or else 1,024. An accelerator gets
+            up to 16,384 unless there is a `checkpoint`, which must resume on any device.
         tolerance: The absolute error to stay within, in place of `t1`, `burn_in`, `step_size` and
             `num_chains`. It applies to the surface quantities too, unless only `interior` is given.
         budget: The most steps to spend on a tolerance, summed over paths. By default 2e10.
@@ -115,6 +118,7 @@ def ensemble_average(
     return _average(ensemble=True, **locals())
 
 
+@entry_point
 def _average(
     *, ensemble: bool, key: Any, sde: Any, domain: Any, x0: Any, interior: Any, boundary: Any,
     t1: Any, burn_in: Any, step_size: Any, num_chains: Any, tolerance: Any, budget: Any,
@@ -145,9 +149,10 @@ def _average(
     goal = multilevel.check_goal(
         tolerance, budget, (key, problem, functions), num_chains=num_chains, extend=extend, **sizes
     )
-    chains = checks.count_chains(
-        problem.starts, "x0", num_chains, "num_chains", 2**14 if ensemble else 2**10
-    )
+    default = 2**14 if ensemble else 2**10
+    if checkpoint is None:  # a file must resume on any device
+        default = default_chains(default, domain.dim)
+    chains = checks.count_chains(problem.starts, "x0", num_chains, "num_chains", default)
     if goal is not None and problem.starts.ndim > 1:
         raise ValueError(
             "x0 has several points, but tolerance chooses the number of chains; pass one"

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain, onto_hull
 from jaxreflect.kernels.folding import Reflection, Visit, fold, fold_once
 from jaxreflect.kernels.sde import ReflectedSDE, bind
@@ -12,6 +13,7 @@ from jaxreflect.kernels.sde import ReflectedSDE, bind
 __all__ = ["step"]
 
 
+@entry_point
 def step(
     sde: ReflectedSDE, domain: Domain, t: Any, x: Any, noise: Any, h: Any
 ) -> tuple[Array, Reflection]:

@@ -18,7 +18,9 @@ from jaxreflect.core.host import (
     to_device,
 )
 from jaxreflect.core.pytree import pytree
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain
+from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import MAX_STEPS, Run
@@ -65,6 +67,7 @@ class Paths:
         return f"Paths({self.final.shape[-2]:,} paths in {self.final.shape[-1]} dimensions{saved})"
 
 
+@entry_point
 def simulate(
     key: Any,
     sde: ReflectedSDE,
@@ -91,7 +94,8 @@ def simulate(
         t1: The final time.
         step_size: The largest step. It is shortened so that steps land on `t1` and on `save_at`.
             By default it comes from the scales of the domain and the coefficients.
-        num_paths: By default 1,024, or the number of starting points.
+        num_paths: By default the number of starting points, or else 1,024 on a CPU and up to
+            16,384 on an accelerator.
         order: The weak order, 1 or 2. Order 2 takes shorter steps near the wall.
         save_at: Rising times at which to keep the positions.
         increments: For order 1: `"sign"` (±1, the fastest), `"uniform"` or `"normal"`. With no
@@ -110,10 +114,12 @@ def simulate(
     if step_size is not None:
         step_size = checks.positive_scalar(step_size, "step_size")
     problem = pose(sde, domain, x0, "x0", t0)
-    num_paths = checks.count_chains(problem.starts, "x0", num_paths, "num_paths", 1024)
     dim, saves = problem.domain.dim, 0 if times is None else len(times)
+    kept = (dim + 3) * (saves + 2)
+    default = default_chains(1024, kept)
+    num_paths = checks.count_chains(problem.starts, "x0", num_paths, "num_paths", default)
     checks.fits_in_memory(
-        num_paths * ((dim + 3) * (saves + 2)),
+        num_paths * kept,
         f"{num_paths:,} paths saved at {saves + 1:,} times",
         "lower num_paths, shorten save_at, or use rf.ensemble_average, which stores no path",
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, detach, known, namespace, repeat_while, warn
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.starts import survey
 from jaxreflect.estimate import Estimate
@@ -62,6 +63,7 @@ def _decay(equation: Equation) -> tuple[Array, Array]:
     return 1.1 * steps * h / -namespace(weight).log(weight.clip(1e-3, 0.9)), size / (1 - weight)
 
 
+@entry_point
 def solve_elliptic(
     key: Any,
     sde: ReflectedSDE,

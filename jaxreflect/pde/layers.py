@@ -18,6 +18,7 @@ from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, compute, detach, is_traced, known, warn
 from jaxreflect.core.numerics import FAR, norm
 from jaxreflect.core.pytree import pytree
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain, prepare
 from jaxreflect.domains.starts import check_points, survey
 from jaxreflect.engine.walk import Clock
@@ -62,17 +63,20 @@ class GridSolution:
     _domain: Domain
 
     @property
+    @entry_point
     def axes(self) -> tuple[jax.Array, ...]:
         """The nodes' coordinates along each axis."""
         sizes = enumerate(self._field.shape)
         return tuple(self._origin[i] + self._spacing[i] * jnp.arange(n) for i, n in sizes)
 
     @property
+    @entry_point
     def values(self) -> jax.Array:
         """The solution at the nodes, with NaN outside the domain."""
         nodes = jnp.stack(jnp.meshgrid(*self.axes, indexing="ij"), axis=-1)
         return jnp.where(self._domain.contains(nodes), self._field, jnp.nan)
 
+    @entry_point
     def __call__(self, x: Any) -> jax.Array:
         x = check_points(self._domain, x, "x")
         return _evaluate(self, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
@@ -145,6 +149,7 @@ def _march(
     return field, *trouble.sum(axis=0)
 
 
+@entry_point
 def solve_on_grid(
     sde: ReflectedSDE,
     domain: Domain,

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
@@ -31,6 +32,7 @@ def orient(
     return t1, -1.0, terms(dim, False, initial=initial)["initial"]
 
 
+@entry_point
 def solve_parabolic(
     key: Any,
     sde: ReflectedSDE,

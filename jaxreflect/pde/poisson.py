@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import is_eager, known, show, warn
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain
 from jaxreflect.engine.walk import Clock
 from jaxreflect.estimate import Estimate
@@ -74,6 +75,7 @@ def _check_centring(equation: Equation, time: float) -> float:
     return float(np.abs(records["value"][:, :, 0].mean(axis=0)).max())
 
 
+@entry_point
 def solve_poisson(
     key: Any,
     sde: ReflectedSDE,

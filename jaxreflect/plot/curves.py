@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jaxreflect.calibration.calibrate import Calibration
+from jaxreflect.core.settings import entry_point
 from jaxreflect.estimate import Estimate
 from jaxreflect.pde.layers import GridSolution
 from jaxreflect.plot.axes import axes
 
 
+@entry_point
 def solution(
     estimate: Estimate | GridSolution, x: Any = None, ax: Any = None, *, exact: Any = None
 ) -> Any:

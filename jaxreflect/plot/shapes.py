@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxreflect.core.extras import require
 from jaxreflect.core.host import Array
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain, prepare
 from jaxreflect.domains.display import frame, raster
 from jaxreflect.paths.simulate import Paths
@@ -20,6 +21,7 @@ _OUTLINE = "0.25"
 _SLICES = 13
 
 
+@entry_point
 def domain(domain: Domain, ax: Any = None, *, bounds: Any = None, fill: bool = True) -> Any:
     """Draw a domain in two dimensions as an outline, or in three as a wire frame.
 
@@ -79,6 +81,7 @@ def _thinned(points: Array, most: int) -> Array:
     return points[np.linspace(0, len(points) - 1, min(most, len(points))).astype(int)]
 
 
+@entry_point
 def draws(
     samples: Samples | Any,
     domain: Domain | None = None,
@@ -126,6 +129,7 @@ def draws(
     return ax
 
 
+@entry_point
 def surface(
     samples: BoundarySamples, domain: Domain | None = None, ax: Any = None, **options: Any
 ) -> Any:
@@ -134,6 +138,7 @@ def surface(
     return draws(samples.draws, domain, ax, **style | options)
 
 
+@entry_point
 def path(paths: Paths, domain: Domain | None = None, ax: Any = None, *, index: int = 0) -> Any:
     """Draw one saved path, and mark the saved points that follow a reflection.
 

@@ -166,6 +166,4 @@ def test_every_entry_point_exports_for_cuda(name, key, monkeypatch):
     text = jax.export.export(function, platforms=["cuda"])(key).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text
     products = [line for line in text.splitlines() if "dot_general" in line and "f32" in line]
-    # The only products at default precision are the user's own `x @ x`.
-    assert all("HIGHEST" in line or "x2x2" not in line for line in products)
-    assert all("HIGHEST" in line for line in products if "3x2xf32" in line)
+    assert all("HIGHEST" in line for line in products)
