@@ -15,7 +15,7 @@ from jaxreflect.engine.monitor import Halted
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
 from jaxreflect.sampling.names import flatten
-from jaxreflect.sampling.target import Posed
+from jaxreflect.sampling.posed import Posed
 
 
 def expectation(
@@ -41,7 +41,7 @@ def expectation(
         logdensity: An unnormalised log density of one point, or `None` for uniform.
         domain: A domain, or a dict of them.
         num_chains: How many chains. Beyond 64 it is rounded up to a multiple of 64.
-        num_draws: Transitions of each chain after warm-up. None is stored.
+        num_draws: Draws from each chain after warm-up. They are not stored.
         method: `"auto"` or an exact kernel, as for `sample`.
         constraint: As for `sample`.
         progress: Whether to show a bar. By default it appears after two seconds.
@@ -57,7 +57,7 @@ def expectation(
     def value(
         key: Array, model: Model, posed: Posed, moving: tuple[int, ...]
     ) -> tuple[Array, list[Array]]:
-        return measure(key, model, posed, effort, moving)[:2]
+        return measure(key, model, posed, effort._replace(names=names), moving)[:2]
 
     try:
         flat = with_derivative(key, Model(f, logdensity, prepare(domain)), domain, value)

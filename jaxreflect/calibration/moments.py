@@ -24,16 +24,22 @@ from jaxreflect.core.gradients import has_jump, refuse_gradient
 from jaxreflect.core.host import Array, Tree, compute, detach, is_traced, namespace, warn
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.domains.base import Domain, onto_hull
-from jaxreflect.domains.charts import place
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Walk
 from jaxreflect.errors import GradientError
-from jaxreflect.sampling import alarms
+from jaxreflect.sampling import verdict
 from jaxreflect.sampling.chain import Chain
 from jaxreflect.sampling.flights import Flights
-from jaxreflect.sampling.target import EXACT_METHODS, Posed, Target, build, choose, pose
-from jaxreflect.sampling.warmup import FAMILIES, Options, choose_starts, warm_up
+from jaxreflect.sampling.convergence import FAMILIES
+from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.posed import Posed, pose
+from jaxreflect.sampling.target import EXACT_METHODS, Target
+from jaxreflect.sampling.warmup.stages import warm_up
+from jaxreflect.sampling.warmup.tuner import Options
+
+_JUDGED_DRAWS, _JUDGED_FLOATS = 64, 2**22
+"""How much of a run is kept for the verdict."""
 
 _SECOND_ORDER = (
     "second derivatives of expectation and log_normalizer are not available; differentiate once"
@@ -55,6 +61,7 @@ class Effort(NamedTuple):
     draws: int
     method: str
     progress: bool | None
+    names: Names = Names()
 
 
 def _observe(f: Function | None, x: Array) -> Array:
@@ -86,9 +93,9 @@ class _Moments(Walk):
             state, tally, crossing = self.flights.step(state, noise, clock)
         else:
             state, tally = self.flights.walk.step(state, noise, clock)
-        x = place(self.flights.walk.target.chart, state.state.position)
+        x = self.flights.walk.target.place(state.state.position)
         deviation = _observe(self.model.f, x) - self.centre
-        tally |= {"mean": deviation, "square": deviation**2}
+        tally |= {"mean": deviation}
         if not self.moving:
             return state, tally
 
@@ -123,10 +130,13 @@ class _Moments(Walk):
                 change[i] -= jnp.where(loss == 0, 0, jnp.multiply.outer(at_wall, loss))
         return state, tally | {"change": change, "score": score}
 
+    def record(self, state: Chain, totals: Tree) -> Tree:
+        return self.flights.walk.target.place(state.state.position)
+
 
 @jax.jit
 def _rough_mean(f: Function | None, target: Target, positions: Array) -> Array:
-    return jax.vmap(lambda u: _observe(f, place(target.chart, u)))(positions).mean(axis=0)
+    return jax.vmap(lambda u: _observe(f, target.place(u)))(positions).mean(axis=0)
 
 
 class Moments(NamedTuple):
@@ -145,24 +155,27 @@ def measure(
     Raises:
         Halted: On Ctrl-C after warm-up, with the `Moments` so far.
     """
-    target = build(posed, choose(posed) if effort.method == "auto" else effort.method)
     with Monitor(effort.progress) as monitor:
-        starts = choose_starts(key, posed.points, effort.chains)
-        warm = warm_up(key, target, Options(), starts, posed.points, monitor)
-        centre = compute(_rough_mean, model.f, target, warm.chains.state.position[:256])
-        walk = _Moments(Flights.after(target, warm, posed.prepared), model, centre, moving)
-        monitor.begin("expectation", effort.chains * effort.draws)
+        options = Options(method=effort.method)
+        warm = warm_up(key, posed, options, effort.chains, monitor, effort.names)
+        centre = compute(_rough_mean, model.f, warm.target, warm.chains.state.position[:256])
+        walk = _Moments(Flights.after(warm, posed.prepared), model, centre, moving)
+        room = _JUDGED_FLOATS // (effort.chains * posed.domain.dim)
+        kept = 1 if is_traced(warm) else max(1, min(_JUDGED_DRAWS, effort.draws, room))
+        stride, thin = effort.draws // kept, namespace(warm).asarray(warm.tuning.thin, int)
+        stops = thin * (effort.draws - stride * np.arange(kept)[::-1])
+        monitor.begin("expectation", 0 if is_traced(stops) else effort.chains * int(stops[-1]))
         try:
-            result = run(bits.derive(key, 14), walk, warm.chains, [effort.draws], monitor=monitor)
+            result = run(bits.derive(key, 14), walk, warm.chains, stops, monitor=monitor)
         except Halted as stop:
             steps = stop.work.steps
             raise Halted(_combine(stop.work.totals, steps, centre) if steps else None) from None
 
-    moments = _combine(result.totals, effort.draws, centre)
+    moments = _combine(result.totals, stops[-1], centre)
     if not is_traced(result):
-        alarms.check_warmup(warm, adaptive=True)
-        alarms.check_transitions(result.totals, effort.draws)
-        _check_mixing(result.totals, effort)
+        verdict.judge_transitions(result.totals, int(stops[-1]), warm.method)
+        labels = effort.names.labels(posed.domain.dim)
+        verdict.judge_draws(result.records, labels, warm.method, stride)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(moments)):
             warn(
                 "the result or its gradient is not finite; check f and logdensity, on the surface "
@@ -187,22 +200,6 @@ def _combine(totals: Tree, draws: int, centre: Array) -> Moments:
         for change, score in zip(totals.get("change", []), scores, strict=True)
     ]  # fmt: skip
     return Moments(mean + centre, slopes, scores)
-
-
-def _check_mixing(totals: Tree, effort: Effort) -> None:
-    means = totals["mean"].astype(float) / effort.draws
-    total = (totals["square"].astype(float) / effort.draws).mean(axis=0) - means.mean(axis=0) ** 2
-    limit = 0.1 + 20 / effort.draws
-    if (
-        effort.chains > 1
-        and (
-            means.var(axis=0, ddof=1) > limit * total + 1e-12 * (1 + means.mean(axis=0) ** 2)
-        ).any()
-    ):
-        warn(
-            "chains disagree on the mean of f, so it may be wrong by more than its standard error; "
-            "raise num_draws, or treat separate pieces of the target one at a time"
-        )
 
 
 def with_derivative(

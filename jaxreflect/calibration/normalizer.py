@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from jaxreflect.calibration.moments import Model, check_effort, measure, with_derivative
+from jaxreflect.calibration.moments import Effort, Model, check_effort, measure, with_derivative
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, Tree, compute, namespace, repeat_while, warn
 from jaxreflect.core.numerics import apply, apply_transposed, norm
@@ -26,11 +26,14 @@ from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Walk
 from jaxreflect.estimate import Estimate, summarise
 from jaxreflect.kernels import hamiltonian, reflect
-from jaxreflect.sampling import alarms, metric
 from jaxreflect.sampling.chain import Tuning
-from jaxreflect.sampling.names import flatten
-from jaxreflect.sampling.target import Posed, Target, build, choose
-from jaxreflect.sampling.warmup import FAMILIES, Options, Warm, choose_starts, warm_up
+from jaxreflect.sampling.convergence import FAMILIES
+from jaxreflect.sampling.names import Names, flatten
+from jaxreflect.sampling.posed import Posed
+from jaxreflect.sampling.target import Target
+from jaxreflect.sampling.warmup import metric
+from jaxreflect.sampling.warmup.stages import Warm, warm_up
+from jaxreflect.sampling.warmup.tuner import Options
 
 _MOVES = 3
 _MOST_STAGES = 2000
@@ -145,7 +148,8 @@ def _fit(warm: Warm) -> _Reference:
     _, deviations = metric.centred(metric.whiten(scale, points - warm.centre))
     # With few chains for the dimension, the metric is the better guess of the correlations.
     trust = max(1 - 8 * len(scale) / len(points), 0)
-    scale = 0.85 * metric.blend(scale, metric.propose(scale, deviations, None, 0.98 * trust), 1.0)
+    proposal = metric.propose(deviations, None, 0.98 * trust, scale.ndim == 2)
+    scale = 0.85 * metric.blend(scale, proposal, 1.0)
     return _Reference(warm.centre, scale, metric.inverse(scale))
 
 
@@ -155,7 +159,7 @@ def _populate(key: Array, stage: _Stage, index: Array) -> _Annealing:
         u = stage.reference.draw(words)
         return u, *stage.record(u, None)
 
-    drawn = across_chains(one, bits.words(key, index.ravel(), stage.target.chart.dim))
+    drawn = across_chains(one, bits.words(key, index.ravel(), stage.target.dim))
     parts = (x.T.reshape(*index.shape, *x.shape[:-1]) for x in drawn)
     return _Annealing(
         *parts, jnp.full((), jnp.inf), jnp.zeros(()), jnp.zeros(len(index)), jnp.zeros((), np.int32)
@@ -189,18 +193,12 @@ def _advance(key: Array, now: _Annealing) -> _Annealing:
     )
 
 
-def _anneal(key: Array, posed: Posed, particles: int, progress: bool | None) -> Array:
+def _anneal(key: Array, posed: Posed, particles: int, effort: Effort) -> Array:
     """Return replicates of the log mass."""
-    target = build(posed, "bijector" if choose(posed) == "bijector" else "reflect")
-    with Monitor(progress) as monitor:
-        warm = warm_up(
-            key, target, Options(), choose_starts(key, posed.points, 512), posed.points, monitor
-        )
-        alarms.check_warmup(warm, adaptive=True)
-        reference, xp = _fit(warm), namespace(warm)
-        tuning = warm.tuning._replace(
-            path_length=xp.minimum(warm.tuning.path_length, 32 * warm.tuning.step_size)
-        )
+    with Monitor(effort.progress) as monitor:
+        warm = warm_up(key, posed, Options(billiards=False), 512, monitor, effort.names)
+        target, reference, (step, path, scale, *_) = warm.target, _fit(warm), warm.tuning
+        tuning = Tuning(step, namespace(warm).minimum(path, 32 * step), scale, 0.0)
         index = np.arange(particles, dtype=np.uint32).reshape(FAMILIES, -1)
         monitor.begin("annealing", 0)
 
@@ -262,6 +260,7 @@ def log_normalizer(
     key, effort = checks.key_words(key), check_effort(256, num_draws, "auto", progress)
     particles = -(-checks.count(num_particles, "num_particles", 1024, 2**31) // FAMILIES) * FAMILIES
     domain, names = flatten(domain, constraint)
+    effort = effort._replace(names=names)
     checks.fits_in_memory(
         4 * particles * domain.dim, f"{particles:,} particles", "lower num_particles"
     )
@@ -273,6 +272,6 @@ def log_normalizer(
         scores = (
             measure(bits.derive(key, 18), model, posed, effort, moving).scores if moving else []
         )
-        return _anneal(key, posed, particles, progress), scores
+        return _anneal(key, posed, particles, effort), scores
 
     return summarise(with_derivative(key, Model(None, logdensity, prepare(domain)), domain, value))

@@ -5,6 +5,7 @@ and loop in Python. Under `jit` or `vmap` the same code is traced, and these hel
 """
 
 import inspect
+import operator
 import os
 import warnings
 from collections.abc import Callable
@@ -107,6 +108,32 @@ def repeat_while(proceed: Callable[[T], Any], body: Callable[[T], T], carry: T, 
     while proceed(carry):
         carry = body(carry)
     return carry
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """Apply `update` if `condition` holds: in Python when that is concrete, else in XLA."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, update, lambda value: value, value)
+    return update(value) if condition else value
+
+
+def each(function: Callable[..., T], *args: Tree) -> T:
+    """Map over a leading axis: in a loop of NumPy when the values are concrete, else by `vmap`."""
+    if is_traced(args):
+        return jax.vmap(function)(*args)
+    count = len(jax.tree.leaves(args)[0])
+    results = [function(*jax.tree.map(operator.itemgetter(i), args)) for i in range(count)]
+    return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *results)
+
+
+def cast(tree: T, dtype: type | None = None) -> T:
+    """Give concrete floats a precision, by default the working one. Other numbers become arrays."""
+
+    def one(x: Array) -> Array:
+        x = namespace(x).asarray(x)
+        return x.astype(dtype or float_type()) if x.dtype.kind == "f" and not is_traced(x) else x
+
+    return jax.tree.map(one, tree)
 
 
 def warn(message: str) -> None:

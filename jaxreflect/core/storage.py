@@ -19,7 +19,7 @@ from jaxreflect.core.drafts import replacing
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.errors import StorageError
 
-VERSION = 1
+VERSION = 2
 _HEADER = "jaxreflect"
 
 Problem: TypeAlias = dict[str, Any]

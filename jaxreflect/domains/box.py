@@ -1,10 +1,13 @@
 """Boxes with sides along the axes."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known, namespace, show
 from jaxreflect.core.numerics import FAR, first_largest, polar, select
 from jaxreflect.core.pytree import assign, pytree, static
@@ -37,34 +40,57 @@ def _is_number(value: Any) -> bool:
     return not isinstance(value, list | tuple) and np.ndim(value) == 0
 
 
+def _disagree(lower: Array, upper: Array) -> DomainError:
+    return DomainError(
+        f"lower has shape {lower.shape} and upper has shape {upper.shape}; make them agree"
+    )
+
+
 def as_bounds(lower: Any, upper: Any) -> tuple[Array, Array]:
     """Return two vectors of one length. A number stands for every coordinate."""
     single = _is_number(lower) or _is_number(upper)
     lower, upper = as_vector(lower, "lower"), as_vector(upper, "upper")
     if lower.shape != upper.shape and not single:
-        raise DomainError(
-            f"lower has shape {lower.shape} and upper has shape {upper.shape}; make them agree"
-        )
+        raise _disagree(lower, upper)
     zeros = np.zeros(max(lower.size, upper.size))
     return lower + zeros, upper + zeros
 
 
 @pytree
 class Box(Domain):
-    """The points with `lower <= x <= upper`. Bounds may be infinite, and numbers broadcast."""
+    """The points with `lower <= x <= upper`. Bounds may be infinite, and numbers broadcast.
+
+    Bounds may have any shape. A sampled parameter then has that shape, and elsewhere a point is
+    the flattened array.
+    """
 
     lower: Any
     upper: Any
-    _scalar: bool = static(init=False, repr=False)
-    """Whether both bounds were numbers, so that a named parameter on this box is one too."""
+    _shape: tuple[int, ...] = static(init=False, repr=False)
+    """Of the bounds as they were given, and so of a named parameter on this box."""
 
     _flat = True
 
     def __post_init__(self) -> None:
-        lower, upper = as_bounds(self.lower, self.upper)
-        assign(self, _scalar=_is_number(self.lower) and _is_number(self.upper))
-        assign(self, lower=lower, upper=upper)
+        lower, upper = (
+            checks.numbers(getattr(self, n), n, DomainError) for n in ("lower", "upper")
+        )
+        shape = max(lower.shape, upper.shape, key=lambda shape: (len(shape), math.prod(shape)))
+        if len(shape) > 1:
+            try:
+                shape = np.broadcast_shapes(lower.shape, upper.shape)
+            except ValueError:
+                raise _disagree(lower, upper) from None
+            lower, upper = (namespace(x).broadcast_to(x, shape).ravel() for x in (lower, upper))
+        lower, upper = as_bounds(lower, upper)
+        assign(self, lower=lower, upper=upper, _shape=shape)
         self._check()
+
+    @staticmethod
+    def _joined(boxes: Sequence["Box"]) -> "Box":
+        """Return the product of some boxes."""
+        xp = namespace(boxes)
+        return Box(*(xp.concatenate([getattr(b, n) for b in boxes]) for n in ("lower", "upper")))
 
     @property
     def dim(self) -> int:
@@ -119,4 +145,4 @@ class Box(Domain):
         return LinearSystem.of_bounds(self.lower, self.upper), None
 
     def _bijection(self) -> tuple[Chart, None]:
-        return Intervals(*self._bounds()), None
+        return Intervals.between(*self._bounds()), None

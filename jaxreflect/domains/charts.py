@@ -2,14 +2,24 @@
 
 import abc
 import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import Array
+from jaxreflect.core.host import Array, float_type, namespace, rounding
 from jaxreflect.core.numerics import FAR, dot
 from jaxreflect.core.pytree import pytree, static
+
+T = TypeVar("T")
+
+_RESOLVED = 8
+"""A distance of this many roundings is known to a few percent."""
+
+_LEAST_GAP = 1e-30
+"""The closest approach to a wall at zero, whose reciprocal float32 can still hold."""
 
 
 class Chart(abc.ABC):
@@ -32,6 +42,14 @@ class Chart(abc.ABC):
     @abc.abstractmethod
     def inverse(self, x: Array) -> Array:
         """Return the coordinates of `x`."""
+
+    def split(self) -> tuple["Chart", "Intervals"]:
+        """Write the chart as another one, applied after a map onto a box."""
+        return self, Intervals.between(np.full(self.dim, -FAR), np.full(self.dim, FAR))
+
+    def reach(self) -> tuple[Array, Array]:
+        """Return the coordinates beyond which `x` cannot be told from a wall, or ±`FAR`."""
+        return np.full(self.dim, -FAR), np.full(self.dim, FAR)
 
 
 @pytree
@@ -77,35 +95,106 @@ class Affine(Chart):
         return dot(self.left_inverse, x - self.origin)
 
 
+class Stretch(NamedTuple):
+    """What `Intervals` does to each coordinate: `x`, its slope, and the slope's log and rate."""
+
+    x: Array
+    slope: Array
+    log_slope: Array
+    bend: Array
+
+
 @pytree
 class Intervals(Chart):
-    """Logistic for two bounds, exponential for one, and the identity for none."""
+    """Logistic for two bounds, exponential for one, and the identity for none.
+
+    Zero maps to `anchor`. A point is measured from the anchor or from a wall, whichever is nearer,
+    so a narrow mass about the anchor keeps its digits however distant the walls are.
+    The methods take any leading axes, and compute in NumPy if they can.
+    """
 
     lower: Array
     upper: Array
+    anchor: Array
+
+    @staticmethod
+    def between(lower: Array, upper: Array) -> "Intervals":
+        """Anchor a box at its middle, or one unit from its only wall."""
+        xp, has_lower, has_upper = namespace(lower, upper), lower > -FAR, upper < FAR
+        wall = xp.where(has_lower, lower, xp.where(has_upper, upper, 0))
+        unit = xp.maximum(1, _RESOLVED * rounding() * abs(wall))
+        open_ = wall + xp.where(has_lower, unit, xp.where(has_upper, -unit, 0))
+        return Intervals(lower, upper, xp.where(has_lower & has_upper, (lower + upper) / 2, open_))
 
     @property
     def dim(self) -> int:
-        return int(self.lower.shape[0])
+        return int(self.lower.shape[-1])
+
+    def about(self, anchor: Array) -> "Intervals":
+        """Return the same map, with its coordinates shifted."""
+        return Intervals(self.lower, self.upper, self.resolved(anchor))
+
+    def resolved(self, x: Array, roundings: float = _RESOLVED) -> Array:
+        """Keep points far enough from the walls that the working precision tells them apart."""
+        xp = namespace(self, x)
+
+        def inset(wall: Array, side: int) -> Array:
+            gap = xp.maximum(roundings * rounding() * abs(wall), _LEAST_GAP)
+            moved = wall + side * xp.minimum(gap, 0.25 * (self.upper - self.lower))
+            return moved.astype(float_type()).astype(moved.dtype)
+
+        return xp.clip(x, inset(self.lower, 1), inset(self.upper, -1))
+
+    def stretch(self, u: Array) -> Stretch:
+        xp, has_lower, has_upper = namespace(self, u), self.lower > -FAR, self.upper < FAR
+        closed, free = has_lower & has_upper, ~has_lower & ~has_upper
+        below = xp.where(has_lower, self.anchor - self.lower, 1)
+        above = xp.where(has_upper, self.upper - self.anchor, 1)
+        from_lower = xp.where(closed, u < 0, has_lower)
+        side = xp.where(from_lower, 1.0, -1.0)
+        near = xp.where(from_lower, below, above)
+        odds = xp.where(from_lower, closed * below / above, closed * above / below)
+        w = xp.where(free, 0, side * u)
+        growth = xp.exp(w)
+        share = 1 / (1 + odds * growth)
+        series = w * (1 + w * (1 / 2 + w * (1 / 6 + w * (1 / 24 + w * (1 / 120)))))
+        offset = near * xp.where(abs(w) < 0.05, series, growth - 1) * share
+        distance = near * (growth * share * (1 + odds))
+        wall = xp.where(from_lower, self.lower, self.upper)
+        x = xp.where(distance < 0.5 * near, wall + side * distance, self.anchor + side * offset)
+        sizes = [xp.log(a) + xp.log1p(closed * a / b) for a, b in ((below, above), (above, below))]
+        return Stretch(
+            xp.where(free, u, x),
+            xp.where(free, 1, distance * share),
+            xp.where(from_lower, *sizes) + w + 2 * xp.log(share),
+            xp.where(free, 0, side * (2 * share - 1)),
+        )
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        has_lower, has_upper = self.lower > -FAR, self.upper < FAR
-        closed, free = has_lower & has_upper, ~has_lower & ~has_upper
-        # Measure from the nearer wall, which keeps small distances from either one exact.
-        from_lower = jnp.where(closed, u < 0, has_lower)
-        exponent = jnp.where(free, 0, jnp.where(from_lower, u, -u))
-        growth = jnp.exp(exponent)
-        width = jnp.where(closed, self.upper - self.lower, 1)
-        share = 1 / jnp.where(closed, 1 + growth, 1)
-        distance = width * growth * share
-        x = jnp.where(from_lower, self.lower + distance, self.upper - distance)
-        return jnp.where(free, u, x), jnp.sum(jnp.log(width) + exponent + 2 * jnp.log(share))
+        # The derivatives are known, and cost far less than autodiff would through the branches.
+        held = jax.lax.stop_gradient(jnp.asarray(u))
+        x, slope, log_slope, bend = self.stretch(held)
+        return x + slope * (u - held), jnp.sum(log_slope + bend * (u - held))
 
     def inverse(self, x: Array) -> Array:
-        has_lower, has_upper = self.lower > -FAR, self.upper < FAR
-        below = jnp.where(has_lower, jnp.log(jnp.maximum(x - self.lower, 1e-30)), 0)
-        above = jnp.where(has_upper, jnp.log(jnp.maximum(self.upper - x, 1e-30)), 0)
-        return jnp.where(has_lower | has_upper, below - above, x)
+        xp, has_lower, has_upper = namespace(self, x), self.lower > -FAR, self.upper < FAR
+
+        def log_ratio(wall: Array, present: Array) -> Array:
+            reach = xp.where(present, self.anchor - wall, 1)
+            change = xp.where(present, (x - self.anchor) / reach, 0)
+            close = xp.log(xp.maximum(abs(x - wall), _LEAST_GAP)) - xp.log(abs(reach))
+            return xp.where(change < -0.5, close, xp.log1p(xp.maximum(change, -0.5)))
+
+        logit = log_ratio(self.lower, has_lower) - log_ratio(self.upper, has_upper)
+        return xp.where(has_lower | has_upper, logit, x)
+
+    def split(self) -> tuple[Chart, "Intervals"]:
+        return Identity(self.dim), self
+
+    def reach(self) -> tuple[Array, Array]:
+        xp, walls = namespace(self), (self.lower, self.upper)
+        low, high = (self.inverse(self.resolved(wall)) for wall in walls)
+        return xp.where(self.lower > -FAR, low, -FAR), xp.where(self.upper < FAR, high, FAR)
 
 
 @pytree
@@ -113,6 +202,8 @@ class Sticks(Chart):
     """Stick-breaking onto the simplex, under which a Dirichlet's coordinates are independent."""
 
     parts: int = static()
+    depth: float = static(default=40.0)
+    """The log odds beyond which a part counts as zero."""
 
     @property
     def dim(self) -> int:
@@ -134,6 +225,10 @@ class Sticks(Chart):
         x = jnp.maximum(x, 1e-30)
         left = jnp.cumsum(x[::-1])[::-1]
         return jnp.log(x[:-1]) - jnp.log(left[1:]) + np.log(np.arange(self.dim, 0, -1))
+
+    def reach(self) -> tuple[Array, Array]:
+        middle = np.log(np.arange(self.dim, 0, -1))
+        return middle - self.depth, middle + self.depth
 
 
 @pytree
@@ -158,6 +253,49 @@ class Blocks(Chart):
     def inverse(self, x: Array) -> Array:
         pieces = jnp.split(x, list(itertools.accumulate(c.size for c in self.charts))[:-1])
         return jnp.concatenate([c.inverse(y) for c, y in zip(self.charts, pieces, strict=True)])
+
+    def split(self) -> tuple[Chart, Intervals]:
+        outers, boxes = zip(*(chart.split() for chart in self.charts), strict=True)
+        plain = all(isinstance(outer, Identity) for outer in outers)
+        return Identity(self.dim) if plain else Blocks(outers), _joined(boxes)
+
+    def reach(self) -> tuple[Array, Array]:
+        return _joined([chart.reach() for chart in self.charts])
+
+
+def _joined(trees: Sequence[T]) -> T:
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *trees)
+
+
+@pytree
+class Chained(Chart):
+    """`outer` after `inner`."""
+
+    outer: Chart
+    inner: Chart
+
+    @property
+    def dim(self) -> int:
+        return self.inner.dim
+
+    @property
+    def size(self) -> int:
+        return self.outer.size
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        y, first = self.inner.forward(u)
+        x, second = self.outer.forward(y)
+        return x, first + second
+
+    def inverse(self, x: Array) -> Array:
+        return self.inner.inverse(self.outer.inverse(x))
+
+    def split(self) -> tuple[Chart, Intervals]:
+        middle, box = self.inner.split()
+        return Chained(self.outer, middle), box
+
+    def reach(self) -> tuple[Array, Array]:
+        return self.inner.reach()
 
 
 def place(chart: Chart, u: Array) -> Array:

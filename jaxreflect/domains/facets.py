@@ -50,7 +50,7 @@ class Facets(Domain):
                 limits - product(across, plane.levels),
             )
         square = xp.sum(rows**2, axis=1)
-        binding = square > (1e-10 * before if xp is jnp else 0)
+        binding = square > (1e-10 if xp is jnp else 1e-24) * before
         lengths = xp.sqrt(xp.where(binding, square, 1))
         limits = xp.where(binding & (limits < 0.1 * FAR), limits / lengths, FAR)
         return Facets(rows / lengths[:, None], limits, plane, **facts)

@@ -8,9 +8,9 @@ import numpy as np
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known, namespace
 from jaxreflect.core.numerics import FAR, dot
-from jaxreflect.core.pytree import pytree, replace
+from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.domains.base import Contact, Domain, Wall, as_vector
-from jaxreflect.domains.charts import Chart
+from jaxreflect.domains.charts import Chained, Chart
 from jaxreflect.domains.linear import LinearSystem
 from jaxreflect.errors import DomainError
 
@@ -59,24 +59,22 @@ class Similarity:
 
 
 @pytree
-class _MovedChart(Chart):
-    base: Chart
+class _Motion(Chart):
+    """A similarity as a chart, of a set that has `free` dimensions."""
+
     motion: Similarity
+    length: int = static()
+    free: int = static()
 
     @property
     def dim(self) -> int:
-        return self.base.dim
-
-    @property
-    def size(self) -> int:
-        return self.base.size
+        return self.length
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        y, log_volume = self.base.forward(u)
-        return self.motion.forward(y), log_volume + self.dim * jnp.log(self.motion.stretch(1.0))
+        return self.motion.forward(u), self.free * jnp.log(self.motion.stretch(1.0))
 
     def inverse(self, x: Array) -> Array:
-        return self.base.inverse(self.motion.inverse(x))
+        return self.motion.inverse(x)
 
 
 @pytree
@@ -170,7 +168,8 @@ class Moved(Domain):
     def _bijection(self) -> tuple[Chart, Domain | None] | None:
         if (found := self.base._bijection()) is None:
             return None
-        return _MovedChart(found[0], self.motion), found[1] and Moved(found[1], self.motion)
+        chart = Chained(_Motion(self.motion, self.dim, found[0].dim), found[0])
+        return chart, found[1] and Moved(found[1], self.motion)
 
     def __repr__(self) -> str:
         names = {"rotation": "rotate", "factor": "scale", "shift": "translate"}

@@ -7,7 +7,10 @@ import numpy as np
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known
 from jaxreflect.core.pytree import assign, pytree, static
+from jaxreflect.domains import simplices
 from jaxreflect.domains.base import Contact, Domain, as_vector
+from jaxreflect.domains.boolean import both
+from jaxreflect.domains.facets import Facets
 from jaxreflect.domains.box import check_bounds
 from jaxreflect.domains.charts import Chart, Sticks
 from jaxreflect.domains.linear import LinearSystem
@@ -24,6 +27,49 @@ class _Linear(Domain):
 
     def _nearest(self, x: Array) -> Contact:
         return self._prepare()._nearest(x)
+
+
+@pytree
+class _Rows(_Linear):
+    """The rows that a chart leaves to be walls."""
+
+    system: LinearSystem
+
+    @property
+    def dim(self) -> int:
+        return int(self.system.rows.shape[1])
+
+    def _split(self) -> tuple[LinearSystem, None]:
+        return self.system, None
+
+
+def _through_simplices(system: LinearSystem) -> tuple[Chart, Domain | None] | None:
+    values = known(system)
+    if values is None or (found := simplices.chart_of(values)) is None:
+        return None
+    return found[0], _Rows(found[1]) if found[1].labels else None
+
+
+def without_walls(domain: Domain) -> tuple[Chart, Domain | None] | None:
+    """Return a chart that removes some of a domain's walls, and the prepared walls that remain."""
+    found = domain._bijection()
+    if found is not None and found[1] is None:
+        return found
+    system, curved = domain._split()
+    plane = domain._prepare()._hull
+    free = domain.dim - (0 if plane is None else len(plane.levels))
+    if found is None or found[0].dim != free:  # the parts have an equality only together
+        if system is None or (found := _through_simplices(system)) is None:
+            return None
+        found = found[0], both(found[1], curved)
+    if found[1] is None:
+        return found
+    # The other rows count only within the chart's plane, where some may hold everywhere.
+    system, curved = found[1]._split()
+    if system is not None:
+        system = system.take(np.flatnonzero(~np.array(system.equal, bool)))
+    flat = system and system.labels and Facets.of(system.rows, system.limits, plane)
+    return found[0], both(flat or None, curved)
 
 
 def _matrix(value: Any, name: str) -> Array:
@@ -175,6 +221,9 @@ class Polytope(_Linear):
             for kind in (True, False)
         )
         return equalities.stack(walls), None
+
+    def _bijection(self) -> tuple[Chart, Domain | None] | None:
+        return _through_simplices(self._system())
 
     def __repr__(self) -> str:
         return f"Polytope({self.dim} variables, {len(self.b)} rows, {len(self.b_eq)} equalities)"

@@ -158,7 +158,7 @@ def _recession(rows: Array) -> Array | None:
     return result.x if result.fun < -0.5 else None
 
 
-def _simple_bounds(rows: Array, limits: Array, equal: Array) -> tuple[Array, Array]:
+def simple_bounds(rows: Array, limits: Array, equal: Array) -> tuple[Array, Array]:
     """Return the bounds that rows with a single variable state."""
     lower, upper = np.full(rows.shape[1], -np.inf), np.full(rows.shape[1], np.inf)
     for i in np.flatnonzero(np.count_nonzero(rows, axis=1) == 1):
@@ -177,7 +177,7 @@ def _presolve(
     rows, limits = np.frombuffer(row_bytes).reshape(-1, n), np.frombuffer(limit_bytes)
     check_size(len(rows) - 2 * n, n)
     equal, precision = np.array(kinds, bool), _precision(rows, limits)
-    bounds, units = _simple_bounds(rows, limits, equal), _units(rows, limits)
+    bounds, units = simple_bounds(rows, limits, equal), _units(rows, limits)
     lengths = np.linalg.norm(rows * units, axis=1)
     lengths[lengths == 0] = 1
     rows, limits = rows * units / lengths[:, None], limits / lengths

@@ -15,6 +15,8 @@ from jaxreflect.core import checks, storage
 from jaxreflect.core.host import Array, Tree, float_type
 from jaxreflect.errors import Interrupted, StorageError
 
+Upgrade = Callable[[storage.Problem, dict[str, Array]], tuple[storage.Problem, dict[str, Array]]]
+
 _QUIET_SECONDS = 2.0
 
 
@@ -39,6 +41,7 @@ class Monitor:
         identify: Describes the call at the points that the file holds, or at points of its own
             choice. A file from another problem is refused.
         every: Seconds between saves.
+        upgrade: Rewrites the problem and the arrays of a version 1 file.
     """
 
     def __init__(
@@ -47,6 +50,7 @@ class Monitor:
         checkpoint: Any = None,
         identify: Callable[[Array], storage.Problem] | None = None,
         every: float = 60.0,
+        upgrade: Upgrade | None = None,
     ) -> None:
         self._progress, self._bar = progress, None
         self._label, self._total, self._done = "", 0, 0
@@ -64,6 +68,8 @@ class Monitor:
         if self._path.exists():
             header, self._arrays = storage.read(self._path, "checkpoint")
             self._problem = header["problem"]
+            if upgrade is not None and header["version"] == 1:
+                self._problem, self._arrays = upgrade(self._problem, self._arrays)
             storage.check_same(identify, self._problem, f"checkpoint {str(self._path)!r}")
         else:
             self._problem = identify(None)
@@ -118,17 +124,19 @@ class Monitor:
         """Tell whether it is time to save."""
         return self.saves and time.monotonic() >= self._due
 
-    def recall(self, name: str, template: Tree, optional: str | None = None) -> Tree | None:
-        """Return what was kept under `name`, in the structure of `template`.
+    def entries(self, name: str) -> dict[str, Array]:
+        """Return the arrays that were kept under `name`."""
+        pairs = (key.partition(":") for key in self._arrays)
+        return {rest: self._arrays[f"{own}:{rest}"] for own, _, rest in pairs if own == name}
 
-        A file need not have the `optional` field, which then comes from the template.
-        """
-        if not any(key.startswith(f"{name}:") for key in self._arrays):
-            return None
-        defaults = (
-            storage.flatten(getattr(template, optional), f"{name}:{optional}/") if optional else {}
-        )
-        return storage.unflatten(defaults | self._arrays, template, f"{name}:")
+    def recall(self, name: str, template: Tree) -> Tree | None:
+        """Return what was kept under `name`, in the structure of `template`."""
+        entries = self.entries(name)
+        return storage.unflatten(entries, template, "") if entries else None
+
+    def forget(self, prefix: str) -> None:
+        """Drop what was kept under every name that starts so."""
+        self._arrays = {k: v for k, v in self._arrays.items() if not k.startswith(prefix)}
 
     def keep(
         self, name: str, tree: Tree, *, replacing: str | None = None, flush: bool = False
@@ -163,6 +171,7 @@ def open_monitor(
     every: Any,
     identify: Callable[[Array], storage.Problem],
     eager: bool,
+    upgrade: Upgrade | None = None,
 ) -> Monitor:
     """Return the monitor for a user's `progress`, `checkpoint` and `checkpoint_every`."""
     if checkpoint is None:
@@ -174,4 +183,6 @@ def open_monitor(
     if (every := float(checks.scalar(every, "checkpoint_every"))) < 0:
         raise ValueError(f"checkpoint_every is {every:g}; pass a number of seconds")
     precision = {"precision": float_type().name}
-    return Monitor(progress, checkpoint, lambda points: identify(points) | precision, every)
+    return Monitor(
+        progress, checkpoint, lambda points: identify(points) | precision, every, upgrade
+    )

@@ -15,7 +15,7 @@ from jaxreflect.domains.starts import check_points
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.sde import langevin
 from jaxreflect.sampling.names import flatten
-from jaxreflect.sampling.target import EXACT_METHODS
+from jaxreflect.sampling.target import KERNELS
 
 __all__ = ["bijector", "billiard", "mirror", "reflect", "smc_kernel"]
 
@@ -128,5 +128,5 @@ def smc_kernel(domain: Any, method: str = "reflect", *, constraint: Any = None) 
     `method` must be exact, since SMC's weights assume that. Its parameters go in `mcmc_parameters`.
     The first particles must be draws from the prior restricted to the domain.
     """
-    checks.choice(method, "method", EXACT_METHODS)
+    checks.choice(method, "method", KERNELS)
     return _bind(getattr(kernels, method), domain, constraint)[::-1]

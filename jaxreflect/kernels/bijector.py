@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from jaxreflect.core.host import Array
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Chart
+from jaxreflect.domains.polytope import without_walls
 from jaxreflect.domains.views import Pullback
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import hamiltonian, reflect
@@ -26,15 +27,19 @@ class State(NamedTuple):
     free: Array
 
 
-def unconstrain(domain: Domain) -> tuple[Chart, Domain | None]:
-    """Return the map from free coordinates, and the walls that remain in those."""
-    if (found := domain._bijection()) is None:
+def bijection(domain: Domain) -> tuple[Chart, Domain | None]:
+    """Return the map from free coordinates and the walls that remain, or say that there is none."""
+    if (found := without_walls(domain)) is None:
         raise DomainError(
             "a bijector needs a Box or a Simplex, alone or as a part, but domain is "
             f"{domain!r:.80}; use method='reflect', or 'billiard' for a polytope"
         )
-    chart, rest = found
-    return chart, rest and Pullback(rest._prepare(), chart)
+    return found
+
+
+def _unconstrain(domain: Domain) -> tuple[Chart, Domain | None]:
+    chart, rest = bijection(domain)
+    return chart, rest and Pullback(rest, chart)
 
 
 def pull_back(logdensity: LogDensity | None, chart: Chart) -> LogDensity:
@@ -49,7 +54,7 @@ def pull_back(logdensity: LogDensity | None, chart: Chart) -> LogDensity:
 
 def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
     """Return the state at a point inside the domain. `logdensity=None` is uniform."""
-    chart, _ = unconstrain(domain)
+    chart, _ = _unconstrain(domain)
     position = hamiltonian.as_position(position, domain.dim)
     free, value, gradient = hamiltonian.at(chart.inverse(position), pull_back(logdensity, chart))
     return State(position, value, gradient, free)
@@ -69,7 +74,7 @@ def step(
 
     The arguments are those of `reflect.step`, but `metric` refers to the free coordinates.
     """
-    chart, walls = unconstrain(domain)
+    chart, walls = _unconstrain(domain)
     move = hamiltonian.as_move(step_size, num_steps, hamiltonian.as_scale(metric, chart.dim), None)
     old = hamiltonian.State(state.free, state.logdensity, state.logdensity_grad)
     density = pull_back(logdensity, chart)

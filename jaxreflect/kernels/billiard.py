@@ -18,7 +18,7 @@ from jaxreflect.domains.box import Box
 from jaxreflect.domains.facets import Facets, assemble
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import hamiltonian
-from jaxreflect.kernels.hamiltonian import Force, Info, LogDensity, Move, State
+from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State, Steering
 from jaxreflect.kernels.reflect import init
 
 __all__ = ["init", "step"]
@@ -122,10 +122,13 @@ def transition(
     walls: Box | Facets,
     move: Move,
     table: Table | None,
-    force: Force | None = None,
+    steering: Steering | None = None,
 ) -> tuple[State, Info]:
-    """Take a `step` from random words."""
-    velocity, h = hamiltonian.launch(noise, move)
+    """Take a `step` from random words. The throttle must treat all directions alike."""
+    first = hamiltonian.first_force(state, steering)
+    pull = None if logdensity is None else apply_transposed(move.scale, first)
+    launch = hamiltonian.launch(noise, move, pull)
+    velocity, h, odds = launch.velocity, launch.step[0], 0.0
 
     def fly(x: Array, v: Array, time: Array) -> tuple[Array, Array, Array]:
         if table is not None:
@@ -139,8 +142,9 @@ def transition(
     ) -> tuple[State, Array, Array, Array]:
         here, v, total, capped = path
         x, v, bounces = fly(here.position, v, jnp.where(capped, 0, h))
-        here = hamiltonian.on_path(onto_hull(walls, x), logdensity, force)
-        kick = jnp.where(k == move.num_steps - 1, 0.5, 1) * h
+        final = k == move.num_steps - 1
+        here = hamiltonian.on_path(onto_hull(walls, x), logdensity, steering, final)
+        kick = jnp.where(final, 0.5, 1) * h
         v += kick * apply_transposed(move.scale, here.logdensity_grad)
         return here, v, total + bounces, capped | (bounces > move.max_bounces)
 
@@ -151,10 +155,13 @@ def transition(
         x, last, bounces = fly(state.position, velocity, time * (0.9 + 0.16 * h / move.step_size))
         end, capped = hamiltonian.at(onto_hull(walls, x), None), bounces > move.max_bounces
     else:
-        first = state.logdensity_grad if force is None else force(state.position)
-        start = velocity + 0.5 * h * apply_transposed(move.scale, first)
-        path = (state, start, jnp.zeros(()), jnp.array(False))
+        path = (state, velocity + 0.5 * h * pull, jnp.zeros(()), jnp.array(False))
         end, last, bounces, capped = jax.lax.fori_loop(0, move.num_steps, leap, path)
-        end = hamiltonian.at_end(end, logdensity, force)
+        odds = hamiltonian.pace_odds(
+            move, launch, apply_transposed(move.scale, end.logdensity_grad)
+        )
+        end = hamiltonian.at_end(end, logdensity, steering)
     inside = walls._inside(end.position)
-    return hamiltonian.metropolis(noise, state, end, (velocity, last), inside, bounces, capped)
+    return hamiltonian.metropolis(
+        noise, state, end, (velocity, last), odds, inside, bounces, capped
+    )

@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxreflect.core import bits, checks
 from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import Array, known
+from jaxreflect.core.host import Array, known, namespace, when
 from jaxreflect.core.numerics import select
 from jaxreflect.domains.linear import Hull
 
 LogDensity = Callable[[Array], Array]
-Force = Callable[[Array], Array]
-"""Stands in for the gradient along a path. The kernel is exact whatever it is."""
+
+DIVERGENCE = 1000
+"""The error in energy that counts as a divergence, as in Stan."""
 
 NO_GRADIENT = (
     "draws cannot be differentiated: that would drop the accept/reject term and give a wrong "
@@ -41,6 +42,9 @@ class Info(NamedTuple):
         nonfinite: The proposal was inside, but its log density was NaN or +inf.
         capped: The path was rejected for having too many bounces.
         num_bounces: The reflections along the path.
+        is_divergent: The path's error in energy was above 1,000, or NaN.
+        energy: The Hamiltonian of the state that was kept.
+        accuracy: What the acceptance rate would be if the step did not depend on the position.
     """
 
     acceptance_rate: Array
@@ -48,6 +52,45 @@ class Info(NamedTuple):
     nonfinite: Array
     capped: Array
     num_bounces: Array
+    is_divergent: Array = False
+    energy: Array = np.nan
+    accuracy: Array = np.nan
+
+
+class Throttle(NamedTuple):
+    """Fits a path's step to the force where it starts, which is what a funnel needs.
+
+    With the force f in units of the metric, the pace at a point is `min(most, sqrt(force / |f|²))`.
+    A path's step is in proportion to `pace * U**spread`, for a uniform U. The Metropolis test also
+    weighs the chance of that same step from the path's end, so the kernel stays exact.
+
+    Attributes:
+        stiff: 1 for the directions whose force counts and whose step varies, and 0 for the rest.
+    """
+
+    stiff: Array
+    force: Array
+    most: Array
+    spread: Array
+
+    @staticmethod
+    def idle(dim: int) -> "Throttle":
+        """Return a throttle that only jitters the step, which breaks resonances."""
+        return Throttle(np.ones(dim), np.float64(np.inf), np.float64(1), np.float64(0.25))
+
+    def log_pace(self, pull: Array) -> Array:
+        xp = namespace(self, pull)
+        square = xp.minimum(xp.sum(self.stiff * pull * pull, axis=-1), 1e37)
+        return 0.5 * xp.log(xp.minimum(self.most**2, self.force / square))
+
+
+class Launch(NamedTuple):
+    """How a path starts: its velocity and its step, and the logs of its pace and its jitter."""
+
+    velocity: Array
+    step: Array
+    log_pace: Array
+    log_jitter: Array
 
 
 class Move(NamedTuple):
@@ -58,12 +101,14 @@ class Move(NamedTuple):
         num_steps: Leapfrog steps per transition.
         scale: A diagonal or a matrix whose product with its transpose is the metric.
         max_bounces: The most reflections in one billiard flight.
+        throttle: How the step varies.
     """
 
     step_size: Array
     num_steps: Array
     scale: Array
     max_bounces: Array
+    throttle: Throttle
 
 
 def at(position: Array, logdensity: LogDensity | None) -> State:
@@ -74,16 +119,48 @@ def at(position: Array, logdensity: LogDensity | None) -> State:
     return State(position, value, jnp.where(jnp.abs(gradient) < jnp.inf, gradient, 0))
 
 
-def on_path(position: Array, logdensity: LogDensity | None, force: Force | None) -> State:
-    """Evaluate the density, or the force alone if there is one."""
-    if force is None:
+class Steering(NamedTuple):
+    """A force that stands in for the gradient. The kernel is exact whatever the force is.
+
+    Attributes:
+        at_ends: Whether it gives a path's first and last kicks.
+        between: Whether it gives the others too, so that the density is needed at the end alone.
+    """
+
+    force: Callable[[Array], Array]
+    at_ends: Array
+    between: Array
+
+
+def first_force(state: State, steering: Steering | None) -> Array:
+    """Return the force of a path's first kick."""
+    if steering is None:
+        return state.logdensity_grad
+    return jnp.where(steering.at_ends, steering.force(state.position), state.logdensity_grad)
+
+
+def on_path(
+    position: Array, logdensity: LogDensity | None, steering: Steering | None, last: Array
+) -> State:
+    """Evaluate the density, or the stand-in force alone if that steers the whole path."""
+    if steering is None:
         return at(position, logdensity)
-    return State(position, jnp.zeros(()), force(position))
+
+    def evaluate(steered: State) -> State:
+        true = at(position, logdensity)
+        force = jnp.where(steering.at_ends & last, steered.logdensity_grad, true.logdensity_grad)
+        return true._replace(logdensity_grad=force)
+
+    steered = State(position, jnp.zeros(()), steering.force(position))
+    return when(~steering.between, evaluate, steered)
 
 
-def at_end(end: State, logdensity: LogDensity | None, force: Force | None) -> State:
-    """Give the end of a path its density. After a force, the gradient is still that force."""
-    return end if force is None else end._replace(logdensity=at(end.position, logdensity)[1])
+def at_end(end: State, logdensity: LogDensity | None, steering: Steering | None) -> State:
+    """Give the end of a steered path its density. Its gradient is still the stand-in."""
+    if steering is None:
+        return end
+    assert logdensity is not None
+    return when(steering.between, lambda s: s._replace(logdensity=logdensity(s.position)), end)
 
 
 def noise_size(scale: Array) -> int:
@@ -91,11 +168,19 @@ def noise_size(scale: Array) -> int:
     return int(scale.shape[-1]) + 2
 
 
-def launch(noise: Array, move: Move) -> tuple[Array, Array]:
-    """Return a velocity and a step. The step varies, which breaks resonances and frees chains."""
-    return bits.normal(noise[2:]), move.step_size * 1.25 * jnp.sqrt(
-        jnp.sqrt(bits.uniform(noise[0]))
-    )
+def launch(noise: Array, move: Move, pull: Array | None) -> Launch:
+    """Start a path, given the force in units of the metric. Its step has an entry a direction."""
+    throttle = move.throttle
+    log_pace = jnp.zeros(()) if pull is None else throttle.log_pace(pull)
+    log_jitter = throttle.spread * jnp.log(bits.uniform(noise[0]))
+    step = move.step_size * jnp.where(throttle.stiff > 0, 1.25 * jnp.exp(log_pace + log_jitter), 1)
+    return Launch(bits.normal(noise[2:]), step, log_pace, log_jitter)
+
+
+def pace_odds(move: Move, start: Launch, pull: Array) -> Array:
+    """Return the log of how much likelier a path's step is at its end, where the force is `pull`."""
+    slowing = start.log_pace - move.throttle.log_pace(pull)
+    return jnp.where(start.log_jitter + slowing <= 0, slowing / move.throttle.spread, -jnp.inf)
 
 
 def metropolis(
@@ -103,20 +188,30 @@ def metropolis(
     old: State,
     new: State,
     velocities: tuple[Array, Array],
+    odds: Array,
     inside: Array,
     num_bounces: Array,
     capped: Array = False,
 ) -> tuple[State, Info]:
     """Accept or reject the end of a path. The density outside never reaches the result."""
     first, last = velocities
-    gain = new.logdensity - old.logdensity + 0.5 * jnp.sum((first - last) * (first + last))
+    cooling = 0.5 * jnp.sum((first - last) * (first + last))
+    gain = new.logdensity - old.logdensity + cooling
     capped, finite = jnp.asarray(capped), new.logdensity < jnp.inf
-    valid = inside & finite & ~capped & ~jnp.isnan(gain)
-    rate = jnp.where(valid, jnp.exp(jnp.minimum(gain, 0)), 0)
+    valid = inside & finite & ~capped
+    rate, accuracy = (
+        jnp.where(valid & ~jnp.isnan(log), jnp.exp(jnp.minimum(log, 0)), 0)
+        for log in (gain + odds, gain)
+    )
     accepted = bits.uniform(noise[1]) < rate
     # A path that blew up is an ordinary rejection. A NaN at the end of a sound path is not.
-    sound = inside & ~capped & (jnp.sum(last * last) < 100 * (first.size + 10))
-    return select(accepted, new, old), Info(rate, accepted, sound & ~finite, capped, num_bounces)
+    sound = inside & ~capped & (cooling > -50 * (first.size + 10))
+    # Where the density is zero there is a wall, and only the velocity can show a blow-up.
+    error = -jnp.where(inside & (new.logdensity != -jnp.inf), gain, cooling)
+    energy = 0.5 * jnp.sum(first * first) - old.logdensity - jnp.where(accepted, gain, 0)
+    diverged = ~capped & ~(error <= DIVERGENCE)
+    info = Info(rate, accepted, sound & ~finite, capped, num_bounces, diverged, energy, accuracy)
+    return select(accepted, new, old), info
 
 
 def as_position(position: Any, dim: int) -> Array:
@@ -147,7 +242,8 @@ def as_move(
     checks.positive(num_steps, "num_steps")
     if plane is not None:
         scale = jax.vmap(plane.tangent, 1, 1)(scale if scale.ndim == 2 else jnp.diag(scale))
-    return Move(step_size, jnp.asarray(num_steps, np.int32), scale, jnp.asarray(max_bounces))
+    num_steps, idle = jnp.asarray(num_steps, np.int32), Throttle.idle(scale.shape[-1])
+    return Move(step_size, num_steps, scale, jnp.asarray(max_bounces), idle)
 
 
 def run_once(

@@ -14,7 +14,7 @@ from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed
 from jaxreflect.domains.base import Domain, onto_hull
 from jaxreflect.kernels import hamiltonian
-from jaxreflect.kernels.hamiltonian import Force, Info, LogDensity, Move, State
+from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State, Steering
 
 __all__ = ["init", "step"]
 
@@ -59,26 +59,31 @@ def transition(
     logdensity: LogDensity | None,
     walls: Domain | None,
     move: Move,
-    force: Force | None = None,
+    steering: Steering | None = None,
 ) -> tuple[State, Info]:
     """Take a `step` from random words. With no walls this is plain HMC."""
-    velocity, h = hamiltonian.launch(noise, move)
+    first = hamiltonian.first_force(state, steering)
+    pull = apply_transposed(move.scale, first)
+    launch = hamiltonian.launch(noise, move, None if logdensity is None else pull)
+    # Directions with steps of their own amount to another metric, in which each step is 1.
+    velocity, h = launch.velocity, launch.step
 
     def leap(k: Array, path: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         here, v, bounces = path
-        x = here.position + h * apply(move.scale, v)
-        here = hamiltonian.on_path(x if walls is None else onto_hull(walls, x), logdensity, force)
-        kick = jnp.where(k == move.num_steps - 1, 0.5, 1) * h
+        x = here.position + apply(move.scale, h * v)
+        x, final = x if walls is None else onto_hull(walls, x), k == move.num_steps - 1
+        here, kick = hamiltonian.on_path(x, logdensity, steering, final), jnp.where(final, 0.5, 1)
         if walls is None:
-            return here, v + kick * apply_transposed(move.scale, here.logdensity_grad), bounces
+            return here, v + kick * h * apply_transposed(move.scale, here.logdensity_grad), bounces
         inside, normal = walls._inside(here.position), walls._gauge(here.position).normal
-        push = apply_transposed(move.scale, jnp.where(inside, here.logdensity_grad, normal))
+        push = h * apply_transposed(move.scale, jnp.where(inside, here.logdensity_grad, normal))
         mirror = -2 * jnp.sum(v * push) / jnp.sum(push * push)
         return here, v + jnp.where(inside, kick, mirror) * push, bounces + ~inside
 
-    first = state.logdensity_grad if force is None else force(state.position)
-    start = velocity + 0.5 * h * apply_transposed(move.scale, first)
-    end, last, bounces = jax.lax.fori_loop(0, move.num_steps, leap, (state, start, jnp.zeros(())))
-    end = hamiltonian.at_end(end, logdensity, force)
+    start = (state, velocity + 0.5 * h * pull, jnp.zeros(()))
+    end, last, bounces = jax.lax.fori_loop(0, move.num_steps, leap, start)
+    pull = apply_transposed(move.scale, end.logdensity_grad)
+    odds = 0.0 if logdensity is None else hamiltonian.pace_odds(move, launch, pull)
+    end = hamiltonian.at_end(end, logdensity, steering)
     inside = jnp.array(True) if walls is None else walls._inside(end.position)
-    return hamiltonian.metropolis(noise, state, end, (velocity, last), inside, bounces)
+    return hamiltonian.metropolis(noise, state, end, (velocity, last), odds, inside, bounces)

@@ -20,14 +20,14 @@ from jaxreflect.errors import DomainError, Interrupted
 from jaxreflect.kernels import mirror
 from jaxreflect.kernels.folding import fold
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT
-from jaxreflect.paths.problem import report_trouble
 from jaxreflect.paths.walks import MirrorWalk, Observer
-from jaxreflect.sampling import alarms
+from jaxreflect.sampling import verdict
 from jaxreflect.sampling.flights import Flights
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.sampler import mirror_start, mirror_walk
-from jaxreflect.sampling.target import build, choose, pose
-from jaxreflect.sampling.warmup import Options, Warm, choose_starts, warm_up
+from jaxreflect.sampling.posed import pose
+from jaxreflect.sampling.warmup.stages import warm_up
+from jaxreflect.sampling.warmup.tuner import Options
 
 _CONTACTS_PER_DRAW = 3
 _TOUCHES_PER_CONTACT = 4
@@ -172,23 +172,23 @@ def sample_boundary(
     each, dim = -(-_CONTACTS_PER_DRAW * num_draws // chains), domain.dim
     checks.fits_in_memory(2 * each * chains * (dim + 1), f"{num_draws:,} draws", "lower num_draws")
 
-    target = build(posed, "reflect" if method == "mirror" else choose(posed))
+    options = Options(method="reflect" if method == "mirror" else "auto")
     with Monitor(progress) as monitor:
-        starts = choose_starts(key, posed.points, chains)
-        warm = warm_up(key, target, Options(), starts, posed.points, monitor)
+        warm = warm_up(key, posed, options, chains, monitor, Names())
         source: Flights | MirrorWalk
         if method == "mirror":
             sigma = None if step_size is None else np.ones(())
-            start = mirror_start(target, warm, step_size, sigma, None, None)
+            start = mirror_start(warm, step_size, sigma, None, None)
             source, inner, gap = (
                 mirror_walk(posed, start, Observer()),
                 start["position"],
                 start["thin"],
             )
         else:
-            source, inner, gap = Flights.after(target, warm, posed.prepared), warm.chains, 1
+            source, inner, gap = Flights.after(warm, posed.prepared), warm.chains, warm.tuning.thin
 
         # A pilot, which is also the mirror walk's burn-in, finds how often the wall is touched.
+        starts = posed.points[np.arange(chains) % len(posed.points)]
         empty, xp = (starts, np.zeros(chains)), namespace(key, warm)
         pilot_steps = xp.asarray(gap, int) * _PILOT_STEPS
         walk = _Reservoir(source, xp.asarray(pilot_steps, float))
@@ -216,7 +216,7 @@ def sample_boundary(
             ) from None
 
     if not is_traced(result):
-        _raise_alarms(result, warm, num_draws)
+        _judge(result, method if method == "mirror" else warm.method, num_draws)
     points, weights = result.records
     return _package(key, posed.prepared, points, weights, num_draws)
 
@@ -234,18 +234,12 @@ def _package(
     return to_device(BoundarySamples(draws, points, weights, _effective_count(weights)))
 
 
-def _raise_alarms(result: Run, warm: Warm, num_draws: int) -> None:
+def _judge(result: Run, method: str, num_draws: int) -> None:
     points, weights = result.records
     if not np.isfinite(weights).all():
         raise ValueError("logdensity is NaN or +inf on the surface; make it finite there")
-    alarms.check_warmup(warm, adaptive=True)
-    if "failed" in result.totals:
-        report_trouble(
-            result.totals["failed"], result.totals["nonfinite"], result.steps * len(points)
-        )
-    else:
-        alarms.check_transitions(result.totals, int(result.steps))
-    alarms.check_agreement(points, Names().labels(points.shape[-1]))
+    verdict.judge_transitions(result.totals, int(result.steps), method)
+    verdict.judge_draws(points, Names().labels(points.shape[-1]), method)
     if (ess := _effective_count(weights)) < 0.5 * num_draws:
         warn(
             f"the contacts' weights are so uneven that they are worth {ess:,.0f} draws, not "

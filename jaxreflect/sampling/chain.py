@@ -1,55 +1,107 @@
 """An exact kernel as a walk for the engine."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.host import Array, Tree, namespace
+from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.charts import Affine, Identity, place
+from jaxreflect.domains.charts import Affine, Identity
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
-from jaxreflect.kernels import billiard, hamiltonian, reflect
-from jaxreflect.kernels.hamiltonian import Force, Info, Move, State
-from jaxreflect.sampling.guide import Guide
+from jaxreflect.kernels import billiard, hamiltonian, jumping, reflect
+from jaxreflect.kernels.hamiltonian import Info, Move, State, Steering, Throttle
+from jaxreflect.kernels.jumping import Mixture
+from jaxreflect.sampling.probe import Underivable
 from jaxreflect.sampling.target import Target
+
+Part = TypeVar("Part", "Guide", Throttle, Mixture)
 
 SLOTS = 128
 """Draws per call. Warm-up and sampling both use it, and so share one compilation."""
 
 
+class Guide(NamedTuple):
+    """The force `offset + slope @ x`, and whether paths follow it in place of the gradient."""
+
+    offset: Array
+    slope: Array
+    trusted: Array
+
+    def force(self, x: Array) -> Array:
+        return self.offset + dot(self.slope, x)
+
+
 class Tuning(NamedTuple):
-    """What warm-up learns. Lengths are in units of the metric, `scale @ scale.T`."""
+    """What warm-up learns. Lengths are in units of the metric, `scale @ scale.T`.
+
+    Attributes:
+        thin: The transitions between draws.
+    """
 
     step_size: Array
     path_length: Array
     scale: Array
     max_bounces: Array
+    thin: Array = np.int32(1)
+    throttle: Throttle | None = None
+    guide: Guide | None = None
+    mixture: Mixture | None = None
+
+    def num_steps(self, index: Array) -> Array:
+        """Return the leapfrog steps of a transition. They vary, but alike for all chains."""
+        jitter = 0.5 + bits.uniform(index * np.uint32(0x9E3779B9))  # golden-ratio sequence
+        xp = namespace(self, index)
+        return xp.maximum(xp.round(jitter * self.path_length / self.step_size), 1).astype(np.int32)
 
     def move(self, clock: Clock) -> Move:
-        """Return the move for a step. Its length varies, but alike for all chains of a tile."""
+        """Return the move for a step."""
         index = clock.block.astype(np.uint32) * np.uint32(BLOCK) + clock.offset.astype(np.uint32)
-        jitter = 0.5 + bits.uniform(index * np.uint32(0x9E3779B9))  # golden-ratio sequence
-        steps = jnp.maximum(jnp.round(jitter * self.path_length / self.step_size), 1)
-        return Move(self.step_size, steps.astype(np.int32), self.scale, self.max_bounces)
+        throttle = self.throttle or Throttle.idle(self.scale.shape[-1])
+        return Move(self.step_size, self.num_steps(index), self.scale, self.max_bounces, throttle)
+
+    @staticmethod
+    def read(arrays: Mapping[str, Array]) -> "Tuning":
+        """Return the tuning that `storage.flatten` named."""
+
+        def part(kind: type[Part]) -> Part | None:
+            names = [f"{kind.__name__.lower()}/{field}" for field in kind._fields]
+            return kind(*(arrays[name] for name in names)) if names[0] in arrays else None
+
+        plain = (arrays[name] for name in Tuning._fields[:5])
+        return Tuning(*plain, part(Throttle), part(Guide), part(Mixture))  # type: ignore[call-arg]
 
 
 class Chain(NamedTuple):
-    """A kernel's state, and the acceptance rate of the transition that led to it."""
+    """A kernel's state, with the acceptance rate and the energy of the transition into it."""
 
     state: State
     acceptance: Array
+    energy: Array
+
+    @staticmethod
+    def at(state: State) -> "Chain":
+        """Return chains that have yet to move."""
+        return Chain(state, np.ones(state.logdensity.shape), -state.logdensity)
 
 
 class Draw(NamedTuple):
-    """What is kept of each draw. The first two are in the kernel's coordinates."""
+    """What is kept of each draw. The first two are in the kernel's coordinates.
+
+    Attributes:
+        divergences: Since the start of the run.
+    """
 
     position: Array
     logdensity: Array
     acceptance: Array
+    energy: Array = None
+    divergences: Array = None
 
 
 @pytree
@@ -58,88 +110,78 @@ class ExactWalk(Walk):
 
     target: Target
     tuning: Tuning
-    guide: Guide | None
     table: billiard.Table | None
 
     @property
     def noise(self) -> Noise:
+        if self.tuning.mixture is not None:
+            return Noise(jumping.noise_size(self.target.dim))
         return Noise(hamiltonian.noise_size(self.tuning.scale))
+
+    def _steering(self, clock: Clock) -> Steering | None:
+        if (guide := self.tuning.guide) is None:
+            return None
+        if isinstance(self.target.logdensity, Underivable):
+            return Steering(guide.force, np.True_, np.True_)
+        # One path in 64 follows the true gradient, to reach any tails that a guide misses.
+        check = (clock.offset == BLOCK - 1) & (clock.block % 2 == 1)
+        return Steering(guide.force, guide.trusted, guide.trusted & ~check)
 
     def transition(self, state: State, noise: Array, clock: Clock) -> tuple[State, Info]:
         """Move one chain."""
-        target, move = self.target, self.tuning.move(clock)
-
-        def take(state: State, force: Force | None = None) -> tuple[State, Info]:
-            if target.kernel != "billiard":
-                return reflect.transition(noise, state, target.density, target.walls, move, force)
-            walls: Any = target.walls
-            return billiard.transition(noise, state, target.density, walls, move, self.table, force)
-
-        if (guide := self.guide) is None:
-            return take(state)
-
-        def unguided(state: State) -> tuple[State, Info]:
-            def refresh(state: State) -> State:
-                return hamiltonian.at(state.position, target.density)
-
-            return take(jax.lax.cond(guide.trusted, refresh, lambda state: state, state))
-
-        # One path in 64 follows the true gradient, to reach any tails that a guide misses.
-        check = (clock.offset == BLOCK - 1) & (clock.block % 2 == 1)
-        return jax.lax.cond(guide.trusted & ~check, lambda s: take(s, guide.force), unguided, state)
+        density, walls, move = self.target.density, self.target.walls, self.tuning.move(clock)
+        if self.tuning.mixture is not None:
+            return jumping.transition(noise, state, density, walls, move, self.tuning.mixture)
+        if self.target.kernel != "billiard":
+            return reflect.transition(noise, state, density, walls, move, self._steering(clock))
+        assert walls is not None
+        flat = billiard.flat_walls(walls)
+        return billiard.transition(
+            noise, state, density, flat, move, self.table, self._steering(clock)
+        )
 
     def step(self, state: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree]:
         new, info = self.transition(state.state, noise, clock)
-        # Only billiards are tuned by their bounces, and a count that nothing reads costs nothing.
-        bounces = info.num_bounces if self.target.kernel == "billiard" else 0
-        tally = {"nonfinite": info.nonfinite, "capped": info.capped, "bounces": bounces}
-        return Chain(new, info.acceptance_rate), tally | {"accepted": info.acceptance_rate}
+        tally = {
+            "accepted": info.acceptance_rate,
+            "accuracy": info.accuracy,
+            # Only billiards are tuned by their bounces, and a count that nothing reads is free.
+            "bounces": info.num_bounces if self.target.kernel == "billiard" else 0,
+            "capped": info.capped,
+            "divergent": info.is_divergent,
+            "nonfinite": info.nonfinite,
+        }
+        return Chain(new, info.acceptance_rate, info.energy), tally
 
     def record(self, state: Chain, totals: Tree) -> Tree:
-        return Draw(state.state.position, state.state.logdensity, state.acceptance)
+        return Draw(*state.state[:2], state.acceptance, state.energy, totals["divergent"])
 
 
-def walk_for(target: Target, tuning: Tuning, guide: Guide | None) -> ExactWalk:
+def walk_for(target: Target, tuning: Tuning) -> ExactWalk:
     """Return the walk for a target and what warm-up has learnt of it."""
     table = _tabulate(target.walls, tuning.scale) if target.kernel == "billiard" else None
-    return ExactWalk(target, tuning, guide, table)
+    return ExactWalk(target, tuning, table)
 
 
 _tabulate = jax.jit(billiard.tabulate)
 
 
-@jax.jit
-def begin(target: Target, points: Array) -> Chain:
-    """Return chains at some of the user's points."""
-
-    def one(x: Array) -> Chain:
-        return Chain(hamiltonian.at(target.chart.inverse(x), target.density), jnp.ones(()))
-
-    return jax.vmap(one)(points)
-
-
-@jax.jit
-def with_gradients(target: Target, chains: Chain) -> Chain:
-    """Return the chains with their true gradients, which a guided path leaves out."""
-    state = jax.vmap(lambda u: hamiltonian.at(u, target.density))(chains.state.position)
-    return chains._replace(state=state)
-
-
 def in_user_terms(target: Target, draws: Draw) -> Draw:
     """Map draws, with any leading axes, to the user's points and density."""
-    return draws if isinstance(target.chart, Identity) else _convert(target, draws)
+    if isinstance(target.chart, Identity):
+        return draws
+    x, values = _convert(target, draws.position, draws.logdensity)
+    return draws._replace(position=x, logdensity=values)
 
 
 @jax.jit
-def _convert(target: Target, draws: Draw) -> Draw:
+def _convert(target: Target, positions: Array, values: Array) -> tuple[Array, Array]:
     def one(u: Array, value: Array) -> tuple[Array, Array]:
-        volume = 0 if target.density is None else target.chart.forward(u)[1]
-        return place(target.chart, u), value - volume
+        return target.place(u), value - (0 if target.is_flat else target.chart.forward(u)[1])
 
-    lead = draws.logdensity.shape
-    u, values = draws.position.reshape(-1, target.chart.dim), draws.logdensity.ravel()
+    lead, u, values = values.shape, positions.reshape(-1, target.dim), values.ravel()
     if isinstance(target.chart, Affine):  # matrix products, with nothing to transpose
         x, values = jax.lax.map(lambda pair: one(*pair), (u, values), batch_size=lead[-1])
     else:
         x, values = (part.T for part in across_chains(one, u.T, values))
-    return Draw(x.reshape(*lead, -1), values.reshape(lead), draws.acceptance)
+    return x.reshape(*lead, -1), jnp.reshape(values, lead)

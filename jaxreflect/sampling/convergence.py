@@ -11,6 +11,9 @@ from jaxreflect.core.host import Array
 
 LEAST_DRAWS = 4
 
+FAMILIES = 64
+"""Chain `i` starts from point `i % FAMILIES`, which is what nested R-hat needs."""
+
 
 def is_constant(x: Array) -> bool:
     """Tell whether draws differ by rounding alone, as where an equality fixes a coordinate."""

@@ -3,13 +3,11 @@
 from jaxreflect.core.host import Array, Tree, compute, namespace
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.base import Domain
-from jaxreflect.domains.charts import place
 from jaxreflect.engine.walk import Clock
 from jaxreflect.kernels import flight
 from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for
 from jaxreflect.sampling.sampler import user_scale
-from jaxreflect.sampling.target import Target
-from jaxreflect.sampling.warmup import Warm
+from jaxreflect.sampling.warmup.stages import Warm
 
 
 @pytree
@@ -21,15 +19,15 @@ class Flights:
     scale: Array
 
     @staticmethod
-    def after(target: Target, warm: Warm, domain: Domain) -> "Flights":
+    def after(warm: Warm, domain: Domain) -> "Flights":
         """Size the flights from a warm-up: short beside the metric and beside the kernel's step."""
-        xp, tuning = namespace(warm), warm.tuning
-        length = 1.5 / target.chart.dim**0.5
+        xp, target, tuning = namespace(warm), warm.target, warm.tuning
+        length = 1.5 / target.dim**0.5
         # The estimate holds for any length on a convex set. Elsewhere, flights must not jump gaps.
         convex = target.walls is None or target.kernel == "billiard"
         length = min(length, 1.0) if convex else xp.minimum(length, 0.7 * tuning.step_size)
         scale = length * compute(user_scale, target, tuning.scale, warm.centre)
-        return Flights(walk_for(target, tuning, warm.guide), domain, scale)
+        return Flights(walk_for(target, tuning), domain, scale)
 
     @property
     def words(self) -> int:
@@ -39,7 +37,7 @@ class Flights:
         """Return the next state, the kernel's tally, and the crossing."""
         own, target = self.walk.noise.size, self.walk.target
         chain, tally = self.walk.step(chain, noise[:own], clock)
-        x = place(target.chart, chain.state.position)
+        x = target.place(chain.state.position)
         return (
             chain,
             tally,

@@ -1,10 +1,9 @@
-"""Named parameters: a dict of domains, flattened into one."""
+"""Named parameters: a nested dict of domains, flattened into one."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -16,35 +15,77 @@ from jaxreflect.domains.box import Box
 from jaxreflect.domains.implicit import LevelSet
 from jaxreflect.domains.product import Product
 
+Path = tuple[str, ...]
+"""The keys that lead to a parameter. With none, the parameter is the whole point."""
+
+
+def _leaves(tree: Tree, path: Path = ()) -> Iterator[tuple[Path, Tree]]:
+    if not isinstance(tree, Mapping):
+        yield path, tree
+        return
+    for name, item in tree.items():
+        yield from _leaves(item, (*path, name))
+
+
+def _subscript(argument: str, path: Path) -> str:
+    return argument + "".join(f"[{name!r}]" for name in path)
+
+
+def _dotted(path: Path) -> str:
+    return ".".join(map(str, path)) or "x"
+
 
 @dataclasses.dataclass(frozen=True)
 class Names:
-    """The name and shape of each parameter, in the order of the coordinates. Empty for a vector."""
+    """The path and shape of each parameter, in the order of the coordinates. Empty for a vector."""
 
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    shapes: tuple[tuple[Path, tuple[int, ...]], ...] = ()
+
+    @staticmethod
+    def of(shapes: Mapping[str, tuple[int, ...]]) -> "Names":
+        """Return the names of a flat dict."""
+        return Names(tuple(((name,), tuple(shape)) for name, shape in shapes.items()))
+
+    def _pieces(self, x: Array) -> Iterator[tuple[Path, Array]]:
+        ends = itertools.accumulate(math.prod(shape) for _, shape in self.shapes)
+        for (path, shape), end in zip(self.shapes, ends, strict=True):
+            yield path, x[..., end - math.prod(shape) : end].reshape((*x.shape[:-1], *shape))
 
     def unpack(self, x: Array) -> Tree:
         """Split the last axis among the parameters."""
-        if not self.shapes:
-            return x
-        ends = itertools.accumulate(math.prod(shape) for _, shape in self.shapes)
-        return {
-            name: x[..., end - math.prod(shape) : end].reshape((*x.shape[:-1], *shape))
-            for (name, shape), end in zip(self.shapes, ends, strict=True)
-        }
+        root = {"": x if not self.shapes else {}}
+        for path, piece in self._pieces(x):
+            *parents, name = ("", *path)
+            branch: dict[str, Tree] = root
+            for parent in parents:
+                branch = branch.setdefault(parent, {})
+            branch[name] = piece
+        return root[""]
 
-    def pack(self, values: Any, argument: str) -> Any:
-        """Join a dict of parameters, which may share leading axes, along a last axis."""
-        if not self.shapes or not isinstance(values, Mapping):
+    def unpack_flat(self, x: Array) -> dict[str, Array]:
+        """Split the last axis among names such as `a.scale`. An unnamed point is `x`."""
+        return {_dotted(path): piece for path, piece in self._pieces(x)} or {"x": x}
+
+    def pack(self, values: Tree, argument: str) -> Array:
+        """Join parameters, which may share leading axes, along a last axis."""
+        if (
+            not self.shapes
+            or values is None
+            or (self.shapes[0][0] and not isinstance(values, Mapping))
+        ):
             return values
-        if set(values) != set(dict(self.shapes)):
-            raise ValueError(f"{argument} has {list(values)}; pass {list(dict(self.shapes))}")
-        xp, parts = namespace(dict(values)), []
-        for name, shape in self.shapes:
-            value = xp.asarray(values[name])
+        given = dict(_leaves(values))
+        if set(given) != set(dict(self.shapes)):
+            found, wanted = ([_dotted(path) for path in x] for x in (given, dict(self.shapes)))
+            raise ValueError(f"{argument} has {found}; pass {wanted}")
+        xp, parts = namespace(list(given.values())), []
+        for path, shape in self.shapes:
+            value = xp.asarray(given[path])
             lead = value.shape[: value.ndim - len(shape)]
             if value.shape != (*lead, *shape):
-                raise ValueError(f"{argument}[{name!r}] has shape {value.shape}; pass {shape}")
+                raise ValueError(
+                    f"{_subscript(argument, path)} has shape {value.shape}; pass {shape}"
+                )
             parts.append(value.reshape((*lead, math.prod(shape))))
         lead = xp.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return xp.concatenate([xp.broadcast_to(p, (*lead, p.shape[-1])) for p in parts], axis=-1)
@@ -52,31 +93,51 @@ class Names:
     def labels(self, dim: int) -> list[str]:
         """Return a label for each coordinate."""
         return [
-            name + (str(list(index)) if index else "")
-            for name, shape in self.shapes or (("x", (dim,)),)
+            _dotted(path) + (str(list(index)) if index else "")
+            for path, shape in self.shapes or (((), (dim,)),)
             for index in itertools.product(*map(range, shape))
         ]
 
-    def capture(self, fn: Any, argument: str, dim: int, scalar: bool = True) -> Function:
+    def capture(
+        self, fn: Callable[[Tree], Tree], argument: str, dim: int, scalar: bool = True
+    ) -> Function:
         """Capture a user's function of the parameters, as a function of one vector."""
         return capture(fn, argument, dim, shapes=[()] if scalar else None, unpack=self.unpack)
 
 
-def flatten(domain: Any, constraint: Any = None) -> tuple[Domain, Names]:
-    """Turn a domain or a dict of them, and a joint constraint, into one domain."""
-    names = Names()
-    if isinstance(domain, Mapping):
-        for name, part in domain.items():
-            if not isinstance(name, str) or not isinstance(part, Domain):
-                raise TypeError(f"domain[{name!r}] is {part!r:.60}; map each name to a domain")
-        shapes = [() if isinstance(d, Box) and d._scalar else (d.dim,) for d in domain.values()]
-        names, domain = Names(tuple(zip(domain, shapes, strict=True))), Product(*domain.values())
-    if not isinstance(domain, Domain):
+def _shape(domain: Domain) -> tuple[int, ...]:
+    return domain._shape if isinstance(domain, Box) else (domain.dim,)
+
+
+def _product(parts: list[Domain]) -> Domain:
+    """Join domains. Neighbouring boxes become one, which compiles as fast as any one of them."""
+    factors: list[Domain] = []
+    for boxes, run in itertools.groupby(parts, lambda part: isinstance(part, Box)):
+        factors += [Box._joined(list(run))] if boxes else run  # type: ignore[arg-type]
+    return factors[0] if len(factors) == 1 else Product(*factors)
+
+
+def flatten(
+    domain: Tree, constraint: Callable[[Tree], Tree] | Domain | None = None
+) -> tuple[Domain, Names]:
+    """Turn a domain or a nested dict of them, and a joint constraint, into one domain."""
+    if not isinstance(domain, Domain | Mapping) or not (parts := dict(_leaves(domain))):
         raise TypeError(f"domain is {domain!r:.80}; pass a domain, such as rf.Ball([0, 0], 1)")
-    return constrain(domain, constraint, names), names
+    for path, part in parts.items():
+        if not all(isinstance(name, str) for name in path) or not isinstance(part, Domain):
+            raise TypeError(
+                f"{_subscript('domain', path)} is {part!r:.60}; map each name to a domain"
+            )
+    names = Names(tuple((path, _shape(part)) for path, part in parts.items()))
+    if isinstance(domain, Domain):
+        names = names if len(_shape(domain)) > 1 else Names()
+        return constrain(domain, constraint, names), names
+    return constrain(_product(list(parts.values())), constraint, names), names
 
 
-def constrain(domain: Domain, constraint: Any, names: Names) -> Domain:
+def constrain(
+    domain: Domain, constraint: Callable[[Tree], Tree] | Domain | None, names: Names
+) -> Domain:
     """Keep the points where every number that `constraint` returns is at most zero."""
     if constraint is None:
         return domain

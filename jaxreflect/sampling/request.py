@@ -7,17 +7,21 @@ import numpy as np
 
 from jaxreflect.core import checks, storage
 from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import Array, is_eager, is_traced
+from jaxreflect.core.host import Array, is_eager, is_traced, warn
 from jaxreflect.domains.base import prepare
 from jaxreflect.domains.starts import check_points
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT, as_scale
-from jaxreflect.sampling import alarms
+from jaxreflect.sampling import resume
 from jaxreflect.sampling.names import flatten
+from jaxreflect.sampling.posed import identify, pose
+from jaxreflect.sampling.probe import Underivable
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sampler import Sampler, exact_start, mirror_start
-from jaxreflect.sampling.target import EXACT_METHODS, build, choose, identify, pose
-from jaxreflect.sampling.warmup import WINDOW, Options, choose_starts, warm_up
+from jaxreflect.sampling.target import EXACT_METHODS
+from jaxreflect.sampling.warmup import window
+from jaxreflect.sampling.warmup.stages import Warm, warm_up
+from jaxreflect.sampling.warmup.tuner import Options
 
 DEFAULT_CHAINS = 256
 
@@ -65,9 +69,10 @@ class Request:
         self.method = method
         if extend is not None:
             self._check_extension(extend, num_chains)
-        elif method == "auto":
-            self.method = choose(self.posed)
-        self.target = build(self.posed, "reflect" if self.method == "mirror" else self.method)
+        if self.method == "mirror" and isinstance(self.posed.logdensity, Underivable):
+            raise ValueError(
+                "method='mirror' follows the gradient, and logdensity has none; use method='auto'"
+            )
 
     def _check_extension(self, earlier: Any, num_chains: int | None) -> None:
         if not isinstance(earlier, Samples):
@@ -90,7 +95,7 @@ class Request:
     def check_memory(self, draws: int, remedy: str) -> None:
         dim = self.posed.domain.dim
         what = f"{self.chains:,} chains of {draws:,} draws in {dim} dimensions"
-        checks.fits_in_memory(self.chains * (draws + WINDOW) * (dim + 2), what, remedy)
+        checks.fits_in_memory(self.chains * (draws + window.DRAWS) * (dim + 4), what, remedy)
 
     def describe(self, points: Array, **settings: Any) -> storage.Problem:
         """Identify the whole call, for a checkpoint."""
@@ -105,30 +110,68 @@ class Request:
             self.posed, points, call="sample", num_chains=self.chains, **options, **settings
         )
 
+    def _warm_up(self, monitor: Monitor, init: Array) -> Warm:
+        named = isinstance(self.metric, str)
+        form = self.metric if named else "auto"
+        if self.method == "mirror":
+            options = Options(method="reflect", metric=form)
+        else:
+            if self.method == "tempered" and not named:
+                raise ValueError(
+                    "method='tempered' learns a metric for each mode; leave metric out"
+                )
+            scale = None if named else as_scale(self.metric, self.posed.frame.dim)
+            options = Options(self.step_size, scale, self.method, form, self.num_warmup)
+        return warm_up(self.key, self.posed, options, self.chains, monitor, self.names, init)
+
+    def _recall(self, monitor: Monitor) -> Warm | None:
+        """Return the finished warm-up that a checkpoint holds, if its coordinates are still right."""
+        if not (saved := monitor.entries("start")):
+            return None
+        warm = resume.unpack(self.posed, EXACT_METHODS[int(saved["method"])], saved)
+        if warm is not None and resume.fits(warm, *warm.chains.state[:2]):
+            return warm
+        warn(
+            "the checkpoint's chains are in coordinates that cannot be rebuilt for the domain as it "
+            "is now written, so the run starts again"
+        )
+        monitor.forget("")
+        return None
+
+    def _extended(self, earlier: Samples, monitor: Monitor) -> tuple[Warm | None, dict[str, Array]]:
+        """Go on from a result's chains, or failing that from its last draws."""
+        if earlier.method == "mirror":
+            return None, earlier._resume
+        warm = resume.unpack(self.posed, earlier.method, earlier._resume)
+        if warm is not None and resume.is_at(warm, earlier._points):
+            return warm, earlier._resume | resume.pack(warm)
+        last = np.asarray(earlier._points[:, -1], float)
+        if (warm := self._recall(monitor)) is None:
+            self.method = "tempered" if earlier.method == "tempered" else "auto"
+            warm = resume.moved_to(self._warm_up(monitor, last), last)
+            monitor.keep("start", resume.pack(warm))
+        return warm, resume.pack(warm) | {name: earlier._resume[name] for name in ("thin", "drawn")}
+
     def start(self, monitor: Monitor) -> tuple[Sampler, dict[str, Array]]:
         """Warm up, and return the sampler with the state to draw from."""
-        problem = identify(self.posed, None) if self.eager else None
-        sampler = Sampler(self.key, self.posed, self.target, self.method, self.names, problem)
         if self.extend is not None:
-            return sampler, self.extend._resume
-        if self.init is None:
-            starts = choose_starts(self.key, self.posed.points, self.chains)
+            warm, state = self._extended(self.extend, monitor)
         else:
-            starts = self.init.reshape(-1, self.init.shape[-1])
-            starts = starts[np.arange(self.chains) % len(starts)]
-        named = isinstance(self.metric, str)
-        mirror = self.method == "mirror"
-        dim = self.posed.domain.dim if mirror else self.target.chart.dim
-        scale = None if named else as_scale(self.metric, dim)
-        options = Options(metric=self.metric if named else "auto")
-        if not mirror:
-            options = Options(self.step_size, scale, options.metric, self.num_warmup)
-        warm = warm_up(self.key, self.target, options, starts, self.posed.points, monitor)
-        alarms.check_warmup(warm, adaptive=options.num_warmup is None)
-        if not mirror:
-            return sampler, exact_start(warm, self.thin)
-        if self.step_size is not None and named and self.metric == "auto":
-            scale = np.ones(())
-        return sampler, mirror_start(
-            self.target, warm, self.step_size, scale, self.thin, self.num_warmup
-        )
+            if (warm := self._recall(monitor)) is None:
+                warm = self._warm_up(monitor, self.init)
+                monitor.forget("tuning/")
+                monitor.keep("start", resume.pack(warm))
+            state = exact_start(warm, self.thin)
+            if self.method == "mirror":
+                warm, state = None, self._mirror_start(warm)
+        problem = identify(self.posed, None) if self.eager else None
+        target, method = (None, "mirror") if warm is None else (warm.target, warm.method)
+        return Sampler(self.key, self.posed, target, method, self.names, problem), state
+
+    def _mirror_start(self, warm: Warm) -> dict[str, Array]:
+        sigma = None
+        if not isinstance(self.metric, str):
+            sigma = as_scale(self.metric, self.posed.domain.dim)
+        elif self.step_size is not None and self.metric == "auto":
+            sigma = np.ones(())
+        return mirror_start(warm, self.step_size, sigma, self.thin, self.num_warmup)

@@ -11,6 +11,8 @@ import numpy as np
 from jaxreflect.core import storage
 from jaxreflect.core.host import Array, Tree, is_traced
 from jaxreflect.core.pytree import pytree, static
+from jaxreflect.sampling import migration
+from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.export import inference_data
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.summary import Diagnostics, Summary, summarise, worst_nested_r_hat
@@ -23,9 +25,12 @@ class Samples:
     Attributes:
         logdensity: The log density at each draw, of shape `(chains, draws)`.
         acceptance: The acceptance rate of the transition into each draw.
-        counts: For each chain, its total of `"accepted"`, `"capped"`, `"nonfinite"` and
-            `"failed"` transitions. Under `jit`, where nothing can warn, check these.
+        counts: For each chain, its total of `"accepted"`, `"capped"`, `"divergent"`,
+            `"nonfinite"` and `"failed"` transitions. Under `jit`, where nothing can warn, check
+            these.
         method: The kernel that was used.
+        energy: The Hamiltonian at each draw. NaN for the mirror walk.
+        diverging: Whether a transition since the draw before diverged.
     """
 
     _points: Array
@@ -38,6 +43,8 @@ class Samples:
     _names: Names = static()
     _problem: str | None = static()
     """The JSON that identifies the density and the domain."""
+    energy: Array = None
+    diverging: Array = None
 
     @property
     def draws(self) -> Tree:
@@ -78,23 +85,36 @@ class Samples:
             nested_r_hat=worst_nested_r_hat(np.asarray(self._points)),
             ess_bulk=worst(np.min, table.ess),
             ess_tail=worst(np.min, table.ess_tail),
+            divergences=round(totals["divergent"]),
         )
 
     def to_arviz(self, *, dims: Any = None, coords: Any = None) -> Any:
         """Return ArviZ data: an `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
 
+        A nested parameter is named by its keys, joined with dots.
+
         Args:
             dims: For each parameter, the names of its axes.
             coords: For each of those names, its labels.
         """
-        posterior = self.draws if self._names.shapes else {"x": self.draws}
+        posterior = self._names.unpack_flat(self._points)
         return inference_data(
             {"posterior": posterior, "sample_stats": self._statistics()}, dims, coords
         )
 
     def _statistics(self) -> dict[str, Array]:
-        step_size = np.full(self.logdensity.shape, self._resume["step_size"])
-        return {"lp": self.logdensity, "acceptance_rate": self.acceptance, "step_size": step_size}
+        shape, resume = self.logdensity.shape, jax.device_get(self._resume)
+        step_size = np.full(shape, resume["step_size"])
+        common = {"lp": self.logdensity, "acceptance_rate": self.acceptance, "step_size": step_size}
+        if self.method == "mirror":
+            return common
+        thin, drawn, tuning = int(resume["thin"]), int(resume["drawn"]), Tuning.read(resume)
+        steps = [
+            tuning.num_steps(np.arange(thin * i, thin * (i + 1)).astype(np.uint32)).sum()
+            for i in range(drawn - shape[1], drawn)
+        ]
+        n_steps = np.broadcast_to(steps, shape)
+        return common | {"diverging": self.diverging, "energy": self.energy, "n_steps": n_steps}
 
     def save(self, path: Any) -> None:
         """Write the result to a file, atomically. `rf.load` reads it back."""
@@ -103,29 +123,38 @@ class Samples:
             "draws": self._points,
             "logdensity": self.logdensity,
             "acceptance": self.acceptance,
+            "energy": self.energy,
+            "diverging": self.diverging,
         }
         arrays |= storage.flatten(self.counts, "counts:") | storage.flatten(self._resume, "resume:")
         storage.write(Path(path).expanduser(), "samples", header, jax.device_get(arrays))
 
     @staticmethod
     def _load(header: dict[str, Any], arrays: dict[str, Array]) -> "Samples":
+        arrays = migration.upgrade_samples(arrays) if header["version"] == 1 else arrays
         counts, resume = (
             {name.removeprefix(p): x for name, x in arrays.items() if name.startswith(p)}
             for p in ("counts:", "resume:")
         )
-        names = Names(tuple((name, tuple(shape)) for name, shape in header["names"]))
-        points, logdensity, acceptance, counts = storage.restore(
-            (arrays["draws"], arrays["logdensity"], arrays["acceptance"], counts)
+        paths = ([path] if isinstance(path, str) else path for path, _ in header["names"])
+        shapes = (tuple(shape) for _, shape in header["names"])
+        names = Names(tuple(zip(map(tuple, paths), shapes, strict=True)))
+        fields = ("draws", "logdensity", "acceptance", "energy", "diverging")
+        points, logdensity, acceptance, energy, diverging, counts = storage.restore(
+            (*(arrays[name] for name in fields), counts)
         )
+        method, problem = header["method"], header["problem"]
         return Samples(
             points,
             logdensity,
             acceptance,
             counts,
             resume,
-            header["method"],
+            method,
             names,
-            header["problem"],
+            problem,
+            energy,
+            diverging,
         )
 
     def __repr__(self) -> str:

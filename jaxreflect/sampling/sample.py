@@ -1,23 +1,27 @@
 """`sample` and `sample_chunks`: the arguments, and the order of the work."""
 
 import contextlib
+import functools
 import math
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxreflect.core import checks, storage
-from jaxreflect.core.host import Array, is_traced, warn
+from jaxreflect.core.host import Array, Tree, is_traced, warn
 from jaxreflect.engine.monitor import Monitor, open_monitor
 from jaxreflect.errors import Interrupted
-from jaxreflect.paths.problem import report_trouble
-from jaxreflect.sampling import alarms, summary
+from jaxreflect.sampling import migration, summary, verdict
+from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.request import Request
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sampler import join
 
 DEFAULT_DRAWS = 1000
+_FIRST_DRAWS = 32
+"""With `target_ess`: enough to judge how many more are needed."""
 
 
 def sample(
@@ -25,7 +29,7 @@ def sample(
     logdensity: Callable[[Any], Any] | None,
     domain: Any,
     num_chains: int | None = None,
-    num_draws: int = DEFAULT_DRAWS,
+    num_draws: int | None = None,
     num_warmup: int | None = None,
     thin: int | None = None,
     method: str = "auto",
@@ -45,20 +49,22 @@ def sample(
     Args:
         key: A JAX key.
         logdensity: An unnormalised log density of one point, or `None` for uniform.
-        domain: A domain, or a dict of them. With a dict, `logdensity` takes a dict too.
+        domain: A domain, or a dict of them, which may be nested. `logdensity` takes the same form.
         num_chains: By default 256, or the number of points in `init`.
-        num_draws: Draws kept from each chain.
+        num_draws: Draws kept from each chain. By default 1,000, or as few as `target_ess` needs.
         num_warmup: Transitions spent tuning. By default, as many as the tuning takes to settle.
             For `"mirror"`, the draws to discard.
-        thin: Transitions per draw. By default 1, or for `"mirror"` enough to move appreciably.
-        method: `"auto"` chooses among the exact kernels `"reflect"`, `"billiard"` and
-            `"bijector"`. `"mirror"` is the paper's walk, whose bias is of the order of its step.
+        thin: Transitions per draw. By default, enough for the draws to mix, which is usually 1.
+        method: `"auto"` chooses among the exact kernels `"reflect"`, `"billiard"`,
+            `"bijector"` and `"tempered"`, which is for separate modes and pieces. `"mirror"` is the
+            paper's walk, whose bias is of the order of its step.
         step_size: Fixes the step, in units of the metric. For `"mirror"` it also turns the
             preconditioner off, unless `metric` is given.
         init: One starting point, or one for each chain. By default they are found.
         constraint: A function of the parameters, all of whose values must be at most zero.
-        metric: `"auto"` (dense up to 128 dimensions), `"dense"`, `"diagonal"`, or a fixed
-            covariance matrix or vector of variances, in the kernel's coordinates.
+        metric: `"auto"` (dense up to 128 dimensions, and beyond if need be), `"dense"`,
+            `"diagonal"`, or a fixed covariance matrix or vector of variances, in the kernel's
+            coordinates.
         target_ess: Keep drawing until every coordinate's bulk effective sample size reaches this.
         extend: An earlier result for the same density and domain. Its chains go on with their
             tuning, and the result holds its draws followed by `num_draws` more.
@@ -69,16 +75,36 @@ def sample(
     Raises:
         Interrupted: On Ctrl-C. Its `result` holds the draws so far.
     """
-    num_draws = checks.count(num_draws, "num_draws")
+    result = draw(
+        key, logdensity, domain, num_chains=num_chains, num_draws=num_draws, num_warmup=num_warmup,
+        thin=thin, method=method, step_size=step_size, init=init, constraint=constraint,
+        metric=metric, target_ess=target_ess, extend=extend, checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every, progress=progress,
+    )  # fmt: skip
+    judge(result)
+    return result
+
+
+def draw(
+    key: Array,
+    logdensity: Callable[[Tree], Array] | None,
+    domain: Tree,
+    *,
+    num_draws: int | None = None,
+    target_ess: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    progress: bool | None = None,
+    **options: Tree,
+) -> Samples:
+    """Do all that `sample` does but judge the draws."""
+    stated = DEFAULT_DRAWS if num_draws is None else checks.count(num_draws, "num_draws")
     if target_ess is not None:
         target_ess = float(checks.positive_scalar(target_ess, "target_ess"))
-    request = Request(
-        key, logdensity, domain, num_chains=num_chains, num_warmup=num_warmup, thin=thin,
-        method=method, step_size=step_size, init=init, constraint=constraint, metric=metric,
-        extend=extend,
-    )  # fmt: skip
+    count = _FIRST_DRAWS if num_draws is None and target_ess is not None else stated
+    request = Request(key, logdensity, domain, **options)
     request.check_memory(
-        num_draws, "lower num_chains or num_draws, raise thin, or use rf.sample_chunks"
+        count, "lower num_chains or num_draws, raise thin, or use rf.sample_chunks"
     )
     if not request.eager and target_ess is not None:
         raise TypeError(
@@ -86,15 +112,20 @@ def sample(
         )
 
     def describe(points: Array) -> storage.Problem:
-        return request.describe(points, num_draws=num_draws, target_ess=target_ess)
+        return request.describe(points, num_draws=stated, target_ess=target_ess)
 
-    result = extend
-    with open_monitor(progress, checkpoint, checkpoint_every, describe, request.eager) as monitor:
+    result, upgrade = (
+        request.extend,
+        functools.partial(migration.upgrade_checkpoint, request.method),
+    )
+    saving = (checkpoint, checkpoint_every, describe, request.eager, upgrade)
+    with open_monitor(progress, *saving) as monitor:
         try:
             sampler, resume = request.start(monitor)
-            while num_draws:
-                result = join(result, sampler.draw(resume, num_draws, monitor))
-                resume, num_draws = result._resume, _still_needed(result, target_ess)
+            count = int(monitor.entries("start").get("first_draws", count))
+            while count:
+                result = join(result, sampler.draw(resume, count, monitor))
+                resume, count = result._resume, _still_needed(result, target_ess)
         except KeyboardInterrupt as stop:
             partial = getattr(stop, "result", None)
             raise Interrupted(
@@ -102,7 +133,6 @@ def sample(
             ) from None
         monitor.result = result
     assert result is not None
-    _raise_alarms(result)
     return result
 
 
@@ -140,7 +170,7 @@ def sample_chunks(
             with Monitor(progress) as monitor:
                 chunk = sampler.draw(resume, int(min(size, left)), monitor)
             resume, left = chunk._resume, left - size
-            _raise_alarms(chunk)
+            judge(chunk)
             yield chunk
 
     return stream(total)
@@ -167,16 +197,14 @@ def _still_needed(result: Samples, target_ess: float | None) -> int:
     return 0
 
 
-def _raise_alarms(result: Samples) -> None:
+def judge(result: Samples, shown: dict[str, Array] | None = None) -> None:
+    """Warn of anything doubtful in a result, or in the parameters that are `shown` in its place."""
     if is_traced(result):
         return
-    chains, draws, dim = result._points.shape
-    counts, steps = (
-        {k: np.asarray(v) for k, v in result.counts.items()},
-        draws * int(result._resume["thin"]),
-    )
-    if result.method == "mirror":
-        report_trouble(counts["failed"], counts["nonfinite"], steps * chains)
-    else:
-        alarms.check_transitions(counts, steps)
-    alarms.check_agreement(result._points, result._names.labels(dim))
+    points, names = np.asarray(result._points), result._names
+    if shown is not None:
+        names = Names.of({name: np.shape(x)[2:] for name, x in shown.items()})
+        points = names.pack(shown, "posterior")
+    steps = points.shape[1] * int(result._resume["thin"])
+    verdict.judge_transitions(result.counts, steps, result.method)
+    verdict.judge_draws(points, names.labels(points.shape[-1]), result.method)

@@ -1,4 +1,4 @@
-"""A warmed-up ensemble of chains, from which draws are taken."""
+"""A warmed-up ensemble of chains, from which draws are taken. The mirror walk has no `target`."""
 
 import dataclasses
 import json
@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits, storage
+from jaxreflect.core import bits
 from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_device
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree, replace
-from jaxreflect.domains.charts import Identity, place
+from jaxreflect.domains.charts import Identity
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Run
@@ -22,13 +22,13 @@ from jaxreflect.kernels.sde import bind, langevin
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, in_user_terms, walk_for
-from jaxreflect.sampling.guide import Guide
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.result import Samples
-from jaxreflect.sampling.target import Posed, Target
-from jaxreflect.sampling.warmup import WINDOW, Warm
+from jaxreflect.sampling.posed import Posed
+from jaxreflect.sampling.resume import pack
+from jaxreflect.sampling.target import Target
+from jaxreflect.sampling.warmup.stages import Warm
 
-_GUIDE = "guide/"
 _MOST_THIN = 1000
 _MIRROR_BURN_IN = 40
 
@@ -43,13 +43,13 @@ def user_scale(target: Target, scale: Array, centre: Array) -> Array:
 
 
 @jax.jit
-def _mirror_tuning(target: Target, warm: Warm, step_size: Array, sigma: Array) -> dict[str, Array]:
+def _mirror_tuning(warm: Warm, step_size: Array, sigma: Array) -> dict[str, Array]:
     """Derive the mirror walk's settings from those of outside reflection.
 
     The leapfrog step that is accepted 70% of the time measures both the target's curvature and
     the closeness of the walls. A mirror step of about a fifth that length has a small bias.
     """
-    tuning = warm.tuning
+    target, tuning = warm.target, warm.tuning
     scale = user_scale(target, tuning.scale, warm.centre)
     memory = (tuning.path_length / 1.5) ** 2  # the time to forget, in units of the metric
     if sigma is None:
@@ -62,7 +62,7 @@ def _mirror_tuning(target: Target, warm: Warm, step_size: Array, sigma: Array) -
     if step_size is None:
         step_size = tuning.step_size**2 / 40
     thin = jnp.clip(jnp.ceil(0.1 * memory / step_size), 1, _MOST_THIN).astype(np.int32)
-    position = jax.vmap(lambda u: place(target.chart, u))(warm.chains.state.position)
+    position = jax.vmap(target.place)(warm.chains.state.position)
     return {"step_size": step_size, "scale": sigma, "thin": thin, "position": position}
 
 
@@ -78,17 +78,10 @@ class _Draws(Observer):
 
 def exact_start(warm: Warm, thin: int | None) -> dict[str, Array]:
     """Return what an exact kernel goes on from, in the form that results store."""
-    state = warm.chains.state._asdict() | warm.tuning._asdict()
-    state |= storage.flatten(warm.guide, _GUIDE)
-    return state | {
-        "thin": np.int32(thin or 1),
-        "num_warmup": warm.windows * WINDOW,
-        "drawn": np.int32(0),
-    }
+    return pack(warm) | {"drawn": np.int32(0)} | ({"thin": np.int32(thin)} if thin else {})
 
 
 def mirror_start(
-    target: Target,
     warm: Warm,
     step_size: Array,
     sigma: Array,
@@ -96,7 +89,7 @@ def mirror_start(
     burn_in: int | None,
 ) -> dict[str, Array]:
     """Return what the mirror walk goes on from. Its first `burn_in` draws are discarded."""
-    state = compute(_mirror_tuning, target, warm, step_size, sigma)
+    state = compute(_mirror_tuning, warm, step_size, sigma)
     state["thin"] = state["thin"] if thin is None else np.int32(thin)
     burn_in = _MIRROR_BURN_IN if burn_in is None else burn_in
     extra = {"path_length": np.float32(np.nan), "num_warmup": burn_in * state["thin"]}
@@ -116,7 +109,7 @@ class Sampler:
 
     key: Array
     posed: Posed
-    target: Target
+    target: Target | None
     method: str
     names: Names
     problem: dict[str, Any] | None
@@ -127,16 +120,13 @@ class Sampler:
         thin, drawn = (xp.asarray(resume[name], int) for name in ("thin", "drawn"))
         start, stops = thin * drawn, thin * (drawn + xp.arange(1, count + 1))
         walk: Any
-        if self.method == "mirror":
+        if self.target is None:
             walk = mirror_walk(self.posed, resume, _Draws(self.posed.logdensity))
             state: Tree = (resume["position"], None)
             start = start if "fresh" not in resume else 0
         else:
-            guide = [resume[key] for name in Guide._fields if (key := _GUIDE + name) in resume]
-            tuning = Tuning(*(resume[name] for name in Tuning._fields))
-            walk = walk_for(self.target, tuning, Guide(*guide) if guide else None)
-            kernel_state = State(*(resume[name] for name in State._fields))
-            state = Chain(kernel_state, np.ones(len(kernel_state.position)))
+            walk = walk_for(self.target, Tuning.read(resume))
+            state = Chain.at(State(*(resume[name] for name in State._fields)))
         if not is_traced(stops):
             monitor.begin("sample", int(stops[-1] - start) * len(resume["position"]))
         options = {
@@ -155,20 +145,21 @@ class Sampler:
         zeros = np.zeros(len(resume["position"]), np.float32)
         counts = {
             name: result.totals.get(name, zeros)
-            for name in ("accepted", "capped", "nonfinite", "failed")
+            for name in ("accepted", "capped", "divergent", "nonfinite", "failed")
         }
-        if self.method == "mirror":
+        if self.target is None:
             draws, state = result.records["observed"], {"position": result.state[0]}
             counts["accepted"] = zeros + resume["thin"] * float(draws.acceptance.shape[1])
+            shape = draws.logdensity.shape
+            draws = draws._replace(energy=np.full(shape, np.nan), divergences=np.zeros(shape))
         else:
             draws, state = in_user_terms(self.target, result.records), result.state.state._asdict()
         resume = {name: value for name, value in resume.items() if name != "fresh"} | state
         resume["drawn"] = resume["drawn"] + np.int32(draws.acceptance.shape[1])
         problem = None if self.problem is None else json.dumps(self.problem)
-        (points, logdensity, acceptance), counts = to_device((draws, counts))
-        return Samples(
-            points, logdensity, acceptance, counts, resume, self.method, self.names, problem
-        )
+        diverging = namespace(draws).diff(draws.divergences, axis=1, prepend=0) > 0
+        (*kept, energy), diverging, counts = to_device((draws[:4], diverging, counts))
+        return Samples(*kept, counts, resume, self.method, self.names, problem, energy, diverging)  # type: ignore[call-arg]
 
 
 def join(earlier: Samples | None, later: Samples) -> Samples:
@@ -176,7 +167,7 @@ def join(earlier: Samples | None, later: Samples) -> Samples:
     if earlier is None:
         return later
     xp = namespace(earlier, later)
-    fields = ("_points", "logdensity", "acceptance")
+    fields = ("_points", "logdensity", "acceptance", "energy", "diverging")
     joined = {f: xp.concatenate([getattr(earlier, f), getattr(later, f)], axis=1) for f in fields}
     counts = jax.tree.map(xp.add, earlier.counts, later.counts)
     return replace(later, **to_device(joined | {"counts": counts}))

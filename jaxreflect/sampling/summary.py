@@ -9,8 +9,8 @@ import numpy as np
 from jaxreflect.core.display import html_table
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.sampling import convergence
+from jaxreflect.sampling.convergence import FAMILIES
 from jaxreflect.sampling.names import Names
-from jaxreflect.sampling.warmup import FAMILIES
 
 _SHOWN_ROWS = 40
 
@@ -90,6 +90,7 @@ class Diagnostics(_Record):
             chains, and works with any number of draws.
         ess_bulk: The bulk effective sample size.
         ess_tail: The tail effective sample size.
+        divergences: The transitions whose error in energy was above 1,000, or NaN.
     """
 
     method: str
@@ -105,6 +106,7 @@ class Diagnostics(_Record):
     nested_r_hat: float
     ess_bulk: float
     ess_tail: float
+    divergences: int = 0
 
     def _repr_html_(self) -> str:
         rows = [[k, f"{v:.4g}" if isinstance(v, float) else str(v)] for k, v in self.items()]

@@ -1,0 +1,164 @@
+"""Looking at a target from the host.
+
+The density is compiled once here, in the user's coordinates and for one size of batch. Charts and
+walls are compiled apart from it, so that trying other coordinates costs little.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreflect.core.functions import Function
+from jaxreflect.core.host import Array, Tree, cast, compute, float_type, is_traced, namespace
+from jaxreflect.core.pytree import pytree
+from jaxreflect.domains.base import Domain
+from jaxreflect.domains.charts import Chart, Identity, place
+from jaxreflect.engine.fusion import total_work
+from jaxreflect.kernels.hamiltonian import State
+from jaxreflect.sampling.target import Target
+
+T = TypeVar("T")
+
+_COSTLY = 20_000
+"""Operations in one evaluation, beyond which the density dwarfs the host's own work."""
+
+
+@pytree
+class Underivable(Function):
+    """A density that JAX cannot differentiate, and perhaps cannot batch."""
+
+    def __call__(self, *args: Array) -> Tree:
+        call = functools.partial(Function.__call__, self)
+        return call(*jax.lax.stop_gradient(args))
+
+
+@pytree
+class _Unbatchable(Underivable):
+    def __call__(self, *args: Array) -> Tree:
+        call = jax.custom_batching.sequential_vmap(functools.partial(Function.__call__, self))
+        return call(*jax.lax.stop_gradient(args))
+
+
+def work(logdensity: Function | None) -> int:
+    """Return about the operations in one evaluation."""
+    return 0 if logdensity is None else total_work(logdensity.graph.jaxpr)
+
+
+def batch_size(logdensity: Function | None) -> int:
+    """Return how many points the host looks at in one call."""
+    return 64 if work(logdensity) > _COSTLY else 256
+
+
+@jax.jit
+def _density(logdensity: Function, x: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(logdensity))(x)
+
+
+def workable(logdensity: Function, dim: int) -> Function:
+    """Return a density that can be batched and differentiated, if need be with a zero gradient."""
+    points = jax.ShapeDtypeStruct((batch_size(logdensity), dim), float_type())
+    for kind in (type(logdensity), Underivable):
+        candidate = kind(logdensity.constants, logdensity.graph)
+        try:
+            _density.eval_shape(candidate, points)
+        except (ValueError, NotImplementedError):
+            continue
+        return candidate
+    return _Unbatchable(logdensity.constants, logdensity.graph)
+
+
+@jax.jit
+def _walls(domain: Domain, x: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda x: (domain._inside(x), domain._gauge(x).depth))(x)
+
+
+@jax.jit
+def _forward(chart: Chart, u: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    def one(u: Array, gradient: Array) -> tuple[Array, Array, Array]:
+        (_, volume), pull = jax.vjp(chart.forward, u)
+        return place(chart, u), volume, pull((gradient, jnp.ones_like(volume)))[0]
+
+    return jax.vmap(one)(u, gradient)
+
+
+@jax.jit
+def _inverse(chart: Chart, x: Array) -> Array:
+    return jax.vmap(chart.inverse)(x)
+
+
+def _in_batches(function: Callable[..., T], fixed: Tree, *arrays: Array, size: int = 256) -> T:
+    if is_traced(fixed, arrays):
+        return function(fixed, *arrays)
+    count, parts = len(arrays[0]), []
+    for first in range(0, count, size):
+        rows = np.minimum(np.arange(first, first + size), count - 1)
+        parts.append(compute(function, fixed, *(np.asarray(x[rows], float_type()) for x in arrays)))
+    return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
+
+
+def density_at(logdensity: Function | None, x: Array) -> tuple[Array, Array]:
+    """Return the log density and its gradient at some of the user's points."""
+    if logdensity is None:
+        return np.zeros(len(x)), np.zeros(x.shape)
+    return cast(_in_batches(_density, logdensity, x, size=batch_size(logdensity)), float)
+
+
+def depth_at(domain: Domain, x: Array) -> Array:
+    """Return how far outside a prepared domain some points are, roughly."""
+    return _in_batches(_walls, domain, x)[1]
+
+
+def box_to_user(target: Target, y: Array) -> Array:
+    """Map points of the target's box to the user's."""
+    if isinstance(target.outer, Identity):
+        return y
+    return _in_batches(_forward, target.outer, y, np.zeros((len(y), target.outer.size)))[0]
+
+
+def user_to_box(target: Target, x: Array) -> Array:
+    """Map the user's points into the target's box."""
+    y = x if isinstance(target.outer, Identity) else _in_batches(_inverse, target.outer, x)
+    y = namespace(y).clip(cast(y, float), *target.outer.reach())
+    return y if target.box is None else target.box.resolved(y)
+
+
+def to_user(target: Target, u: Array) -> Array:
+    """Map the kernel's coordinates to the user's."""
+    return box_to_user(target, u if target.box is None else target.box.stretch(cast(u, float)).x)
+
+
+def from_user(target: Target, x: Array) -> Array:
+    """Map the user's points to the kernel's coordinates."""
+    y = user_to_box(target, x)
+    return y if target.box is None else target.box.inverse(y)
+
+
+def in_box(target: Target, y: Array) -> tuple[Array, Array]:
+    """Return the log density of the box's coordinates, -inf beyond the walls, and its gradient."""
+    value, gradient = density_at(target.logdensity, box_to_user(target, y))
+    if not isinstance(target.outer, Identity) and not target.is_flat:
+        _, volume, gradient = cast(_in_batches(_forward, target.outer, y, gradient), float)
+        value = value + volume
+    gradient = np.zeros(y.shape) if target.is_flat else gradient
+    if target.box_walls is not None:
+        inside = _in_batches(_walls, target.box_walls, y)[0]
+        value = namespace(inside, value).where(inside, value, -np.inf)
+    return value, gradient
+
+
+def look(target: Target, u: Array) -> State:
+    """Return the kernel's states at some points of its coordinates."""
+    xp, u = namespace(target, u), cast(u, float)
+    edge = xp.clip(u, *target.reach()) if target.singular else u
+    if target.box is None:
+        value, gradient = in_box(target, edge)
+    else:
+        y, slope, log_slope, bend = target.box.stretch(edge)
+        value, gradient = in_box(target, y)
+        value, gradient = value + log_slope.sum(axis=-1), gradient * slope + bend
+    gradient = xp.where(abs(gradient) < np.inf, gradient, 0)
+    return State(u, value + (gradient * (u - edge)).sum(axis=-1), gradient)

@@ -1,0 +1,90 @@
+"""What a run goes on from, as the named arrays that results and checkpoints store.
+
+Positions are in the kernel's coordinates, so the chart is stored with them. Linear algebra on
+another machine, or the same rows in another order, may give the same problem another chart.
+"""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from jaxreflect.core import storage
+from jaxreflect.core.host import Array, cast, is_traced, rounding
+from jaxreflect.core.pytree import replace
+from jaxreflect.errors import DomainError
+from jaxreflect.kernels.hamiltonian import State
+from jaxreflect.sampling import probe
+from jaxreflect.sampling.chain import Chain, Tuning
+from jaxreflect.sampling.posed import Posed
+from jaxreflect.sampling.target import EXACT_METHODS, Target, build
+from jaxreflect.sampling.warmup.stages import Warm
+
+_OUTER = "outer/"
+
+
+def pack(warm: Warm) -> dict[str, Array]:
+    """Name the arrays of a finished warm-up."""
+    target = warm.target
+    arrays = warm.chains.state._asdict() | storage.flatten(warm.tuning, "")
+    arrays |= storage.flatten(target.outer, _OUTER)
+    if target.box is not None:
+        arrays["anchor"] = target.box.anchor
+    if target.singular:
+        arrays["singular"] = np.True_
+    method = np.int32(EXACT_METHODS.index(warm.method))
+    return arrays | {"centre": warm.centre, "num_warmup": warm.transitions, "method": method}
+
+
+def _target(posed: Posed, kernel: str, arrays: Mapping[str, Array]) -> Target | None:
+    target = posed.target(kernel)
+    own = storage.flatten(target.outer, _OUTER)
+    saved = {name: x for name, x in arrays.items() if name.startswith(_OUTER)}
+    if saved and jax.tree.map(np.shape, saved) != jax.tree.map(np.shape, own):
+        return None
+    if saved and (is_traced(saved, own) or not all(np.array_equal(own[n], saved[n]) for n in own)):
+        outer = storage.unflatten(saved, target.outer, _OUTER)
+        target = build(posed.logdensity, posed.domain, posed.prepared, kernel, outer)
+    if target.box is not None and "anchor" in arrays:
+        target = replace(target, box=replace(target.box, anchor=arrays["anchor"]))
+    return replace(target, singular="singular" in arrays)
+
+
+def unpack(posed: Posed, method: str, arrays: Mapping[str, Array]) -> Warm | None:
+    """Undo `pack`, or return `None` if the problem, as it is now written, has no such coordinates."""
+    try:
+        target = _target(posed, posed.frame.kernel if method == "tempered" else method, arrays)
+    except DomainError:
+        return None
+    state = State(*(arrays[name] for name in State._fields))
+    if target is None or state.position.shape[-1] != target.dim:
+        return None
+    centre = arrays.get("centre", state.position[0])
+    return Warm(target, Chain.at(state), Tuning.read(arrays), centre, arrays["num_warmup"])
+
+
+def is_at(warm: Warm, draws: Array) -> bool:
+    """Tell whether the chains' coordinates still give their last draws."""
+    if is_traced(warm, draws):
+        return True
+    draws = np.asarray(draws[:, -16:], float)
+    points = probe.to_user(warm.target, np.asarray(warm.chains.state.position))
+    blur = 1e-3 * draws.std(axis=(0, 1)) + 64 * rounding() * np.abs(draws).max(axis=(0, 1))
+    blur += 64 * rounding() * np.abs(draws).max() * (warm.target.outer.size != warm.target.dim)
+    return bool((np.abs(points - draws[:, -1]) <= blur).all())
+
+
+def fits(warm: Warm, positions: Array, values: Array) -> bool:
+    """Tell whether stored positions are still within the walls, and still have their densities."""
+    found = probe.look(warm.target, positions).logdensity
+    return bool(np.allclose(found, values, rtol=1e-4, atol=1e-2))
+
+
+def moved_to(warm: Warm, points: Array) -> Warm:
+    """Put the chains at some of the user's points, if those are within the walls."""
+    state = cast(probe.look(warm.target, probe.from_user(warm.target, np.asarray(points))))
+    inside = np.isfinite(state.logdensity)
+    state = jax.tree.map(
+        lambda new, old: np.where(inside, new.T, old.T).T, state, warm.chains.state
+    )
+    return warm._replace(chains=Chain.at(state))

@@ -1,0 +1,1 @@
+"""Warm-up: finding the mass, choosing a kernel, tuning it, and checking that it mixes."""

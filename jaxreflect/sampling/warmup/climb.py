@@ -1,0 +1,204 @@
+"""Finding the mass, wherever and however wide it is.
+
+Each scout has a stride for each coordinate, and steps by it, uphill with the odds of Barker's
+proposal (Livingstone and Zanella, 2022). A stride grows until it overshoots, and then shrinks.
+Far from the mass that is a climb by the gradient's signs, which knows no units and crosses a
+factor of 10¹² in some thirty steps. Within the mass it is a rough sampler, so scouts do not fall
+down the neck of a funnel, as an optimiser would.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxreflect.core import bits
+from jaxreflect.core.host import Array, cast, namespace, repeat_while, when
+from jaxreflect.core.numerics import FAR
+from jaxreflect.core.pytree import replace
+from jaxreflect.sampling import probe
+from jaxreflect.sampling.target import Target
+
+_ROUND = 6
+"""Steps between looks at the scouts' progress."""
+
+_MOST_ROUNDS = 40
+_LONGEST_LOG_STRIDE = 2.0
+"""Towards or away from a wall, whose distance changes by the exponential of the stride."""
+
+_ENDLESS = 1e19
+"""A place or a stride whose square float32 can only just hold."""
+
+_NEGLIGIBLE = (20.0, 1.5)
+"""Nats, and nats for each dimension. Strides underrate the mass of a correlated mode."""
+
+_HEATS = 4.0 ** np.arange(8)
+"""The temperatures to which tempered scouts are raised. Each round halves them."""
+
+_CLIMBING, _COOLING, _SPREADING, _DONE = range(4)
+
+
+class Scouts(NamedTuple):
+    """Points of the frame's box. Densities and lengths refer to the frame's own coordinates.
+
+    Attributes:
+        widths: The strides, averaged over the last steps.
+        failures: Steps in a row that were refused, with no coordinate to blame.
+        heat: Divides the log density.
+    """
+
+    points: Array
+    logdensity: Array
+    gradient: Array
+    strides: Array
+    widths: Array
+    failures: Array
+    heat: Array
+
+    @property
+    def log_mass(self) -> Array:
+        """Roughly, of the place where each scout is."""
+        return self.logdensity + namespace(self).log(self.widths).sum(axis=1)
+
+
+class _Search(NamedTuple):
+    scouts: Scouts
+    rounds: Array
+    stage: Array
+
+
+def displace(frame: Target, points: Array, steps: Array) -> Array:
+    """Move points of the box by steps of the frame's coordinates."""
+    xp = namespace(frame, points, steps)
+    if frame.box is None:
+        moved = points + steps
+    else:
+        walled = (frame.box.lower > -FAR) | (frame.box.upper < FAR)
+        stretched = replace(frame.box, anchor=points).stretch(steps).x
+        moved = frame.box.resolved(xp.where(walled, stretched, points + steps))
+    low, high = frame.outer.reach()
+    return cast(cast(xp.clip(moved, low.clip(min=-_ENDLESS), high.clip(max=_ENDLESS))), float)
+
+
+def _visit(frame: Target, points: Array) -> tuple[Array, Array]:
+    value, gradient = probe.in_box(frame, points)
+    xp = namespace(value, gradient)
+    if frame.box is not None:
+        _, slope, log_slope, bend = replace(frame.box, anchor=points).stretch(np.zeros(frame.dim))
+        value, gradient = value + log_slope.sum(axis=1), gradient * slope + bend
+    return xp.where(value < np.inf, value, -np.inf), xp.where(abs(gradient) < np.inf, gradient, 0)
+
+
+def _longest(frame: Target) -> Array:
+    low, high = frame.reach()
+    return namespace(low, high).where((low > -FAR) | (high < FAR), _LONGEST_LOG_STRIDE, _ENDLESS)
+
+
+def _step(frame: Target, scouts: Scouts, words: Array, longest: Array) -> Scouts:
+    xp, dim = namespace(frame, scouts, words), frame.dim
+    toss, size, pick = (
+        ((words >> shift) & 1023).astype(np.int32) / 1024 + 1 / 2048 for shift in (0, 10, 20)
+    )
+    # After a failure, moving a random half of the coordinates shows in time which are at fault.
+    active = (scouts.failures[:, None] == 0) | (pick < 0.5) | (pick == pick.min(axis=1)[:, None])
+    lengths = scouts.strides * (0.5 + size) * active
+    power = 1 / scouts.heat[:, None]
+    steps = xp.where(xp.log(toss / (1 - toss)) < lengths * scouts.gradient * power, 1, -1) * lengths
+    points = displace(frame, scouts.points, steps)
+    value, gradient = _visit(frame, points)
+
+    valid = value > -np.inf
+    steered = (scouts.gradient != 0).any(axis=1)
+    slack = xp.where(steered, 1 + dim / 4, 1) * -xp.log(size[:, 0])
+    blur = 1e-6 * abs(scouts.logdensity)
+    taken = (value - scouts.logdensity + blur) * power[:, 0] > -slack
+    before, after = steps * scouts.gradient * power, steps * gradient * power
+    overshot = valid[:, None] & (after < -1.5) & (before - after > 1)
+    failed = ~taken & ~overshot.any(axis=1)
+    # Shrink to where the slope turned, but no further than the width that its change implies.
+    turn = xp.where(overshot, before - after, 1)
+    shrink = xp.clip(xp.maximum(before / turn, turn**-0.5), 0.1, 0.6)
+    hurry = (after > 2) | (abs(before) + abs(after) < 0.1)
+    growth = xp.where(taken[:, None], xp.where(hurry, 2.5, 1.15), 1)
+    retreat = xp.where(scouts.failures < 2, 0.5, 0.2)[:, None]
+    factor = xp.where(overshot, shrink, xp.where(failed[:, None], retreat, growth))
+    strides = xp.clip(scouts.strides * xp.where(active, factor, 1), 1e-30, longest)
+    return Scouts(
+        xp.where(taken[:, None], points, scouts.points),
+        xp.where(taken, value, scouts.logdensity),
+        xp.where(taken[:, None], gradient, scouts.gradient),
+        strides,
+        scouts.widths**0.7 * strides**0.3,
+        xp.where(failed, scouts.failures + 1, 0).astype(np.int32),
+        scouts.heat,
+    )
+
+
+def _is_busy(before: Scouts, after: Scouts) -> Array:
+    """Tell whether the best scout, or a tenth of them, still climbs or still changes its strides."""
+    xp, dim = namespace(before, after), before.points.shape[1]
+    chance = 4 + 3 * dim**0.5 + 1e-5 * abs(after.logdensity)
+    climbing = after.logdensity - before.logdensity > chance
+    # Strides that walls cut short say nothing of the mass, so only a lasting run of those counts.
+    growing = (after.strides > 20 * before.strides).any(axis=1) | (after.failures >= _ROUND)
+    shrinking = (after.strides < before.strides / 200).any(axis=1)
+    leading = after.log_mass.max() - before.log_mass.max() > chance.min()
+    return (xp.mean(climbing | growing | shrinking) > 0.1) | leading | (after.heat > 1).any()
+
+
+def survivors(good: Array) -> Array:
+    """Return each item's own index if it is good, and otherwise that of one which is."""
+    xp, own = namespace(good), np.arange(len(good))
+    return xp.where(good, own, xp.argsort(~good, stable=True)[own % xp.maximum(good.sum(), 1)])
+
+
+def _cull(scouts: Scouts) -> Scouts:
+    """Replace the scouts of places with next to no mass by copies of the others."""
+    masses, dim = scouts.log_mass, scouts.points.shape[1]
+    margin = _NEGLIGIBLE[0] + _NEGLIGIBLE[1] * dim + 1e-5 * abs(masses.max())
+    source = survivors(masses >= masses.max() - margin)
+    return jax.tree.map(lambda x: namespace(scouts).asarray(x)[source], scouts)
+
+
+def _first_strides(frame: Target, points: Array) -> Array:
+    xp, longest = namespace(frame, points), _longest(frame)
+    offsets = abs(points - xp.median(points, axis=0))
+    spread = xp.maximum(offsets, xp.median(offsets, axis=0))
+    unknown = 1e-2 * xp.where(points == 0, 1, abs(points))
+    return xp.where(longest < _ENDLESS, 0.5, xp.where(spread > 0, 0.3 * spread, unknown))
+
+
+def find_mass(key: Array, frame: Target, points: Array, *, tempered: bool = False) -> Scouts:
+    """Climb from some points of the frame's box.
+
+    If `tempered`, the scouts are then heated and cooled, to find modes near those that they reach.
+    """
+    count, dim = points.shape
+    points, longest = displace(frame, points, np.zeros((count, dim))), _longest(frame)
+    strides = _first_strides(frame, points)
+    rest = (strides, strides, np.zeros(count, np.int32), np.ones(count))
+    first = Scouts(points, *_visit(frame, points), *rest)
+
+    def take_round(search: _Search) -> _Search:
+        rows = np.arange(count, dtype=np.uint32)
+        words = bits.words(bits.derive(key, 19, search.rounds), rows, _ROUND * dim)
+        words = words.T.reshape(count, _ROUND, dim)
+
+        def step(loop: tuple[Array, Scouts]) -> tuple[Array, Scouts]:
+            return loop[0] + 1, _step(frame, loop[1], words[:, loop[0]], longest)
+
+        scouts = repeat_while(
+            lambda loop: loop[0] < _ROUND, step, (0, search.scouts), words, frame
+        )[1]
+        xp, stage, rounds = namespace(scouts), search.stage, search.rounds + 1
+        patient = rounds < _MOST_ROUNDS * xp.where(stage == _COOLING, 2, 1)
+        over = ~(_is_busy(search.scouts, scouts) & patient) | (stage == _SPREADING)
+        stage = stage + over * xp.where((stage == _CLIMBING) & (not tempered), 2, 1)
+        heat = xp.where(over & (stage == _COOLING), np.resize(_HEATS, count), scouts.heat / 2)
+        scouts = when(
+            over & (stage == _SPREADING), _cull, scouts._replace(heat=xp.maximum(heat, 1))
+        )
+        return _Search(scouts, rounds, stage.astype(np.int32))
+
+    search = _Search(first, np.int32(0), np.int32(_CLIMBING))
+    return repeat_while(lambda s: s.stage < _DONE, take_round, search, key, frame).scouts

@@ -1,0 +1,130 @@
+"""Warm-up from end to end: find the mass, choose a kernel, tune it, and think again if need be."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxreflect.core.host import Array, is_eager, is_traced, namespace
+from jaxreflect.engine.monitor import Monitor
+from jaxreflect.sampling import probe, verdict
+from jaxreflect.sampling.chain import Chain, Tuning
+from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.posed import Posed
+from jaxreflect.sampling.target import Target
+from jaxreflect.sampling.warmup import choice, mixing, starts
+from jaxreflect.sampling.warmup.schedule import Schedule
+from jaxreflect.sampling.warmup.starts import Found
+from jaxreflect.sampling.warmup.tempering import tempered
+from jaxreflect.sampling.warmup.tuner import Options, Progress
+
+LEAST_CHAINS = 64
+"""Fewer chains than this are joined by companions during warm-up."""
+
+
+class Warm(NamedTuple):
+    """Chains in equilibrium, with the coordinates and the tuning that they go on with.
+
+    Attributes:
+        centre: Of the ensemble, in the kernel's coordinates.
+        transitions: That each chain took.
+    """
+
+    target: Target
+    chains: Chain
+    tuning: Tuning
+    centre: Array
+    transitions: Array
+
+    @property
+    def method(self) -> str:
+        return self.target.kernel if self.tuning.mixture is None else "tempered"
+
+
+def _begin(
+    job: Schedule, kernel: str, found: Found, given: Array | None, spent: Array = 0
+) -> tuple[Target, Progress]:
+    """Start one kernel's chains at the scouts' places, or at `given` points of the user's."""
+    target, found = starts.centre_on(job.posed.target(kernel), found)
+    pooled = max(job.chains, LEAST_CHAINS)
+    if given is None:
+        points = starts.deal(job.key, found, pooled)
+    else:
+        points = probe.from_user(target, given)[np.arange(pooled) % len(given)]
+    scale = starts.first_metric(target, job.options, found)
+    return job.begin(kernel, target, points, starts.first_tuning(target, job.options, scale), spent)
+
+
+def _review(job: Schedule, target: Target, now: Progress) -> tuple[Target, Progress]:
+    """Tune a kernel, and ask at each check of the mixing whether another would do better."""
+    may_switch = True
+    while True:
+        if now.checks and not now.unchecked:
+            before, here = (probe.to_user(target, now.recent[:, i, :-1]) for i in (0, -1))
+            if mixing.are_grouped(now.recent, now.tuning.scale, now.checks) or now.hopeless:
+                return tempered(job, np.r_[here, job.posed.points], now.transitions)
+            if may_switch and now.checks == 1:
+                may_switch = False
+                if other := choice.better_kernel(job.posed, job.options, target, now):
+                    found = Found(here, before, np.zeros(len(here)))
+                    target, now = _begin(job, other, found, None, now.transitions)
+                    continue
+        if job.is_over(now):
+            return target, now
+        now = job.tune(
+            target.kernel,
+            target,
+            now,
+            lambda p, seen=now.checks: job.is_over(p) | (p.checks > seen),
+        )
+
+
+def _plain(job: Schedule, given: Array | None) -> tuple[Target, Progress]:
+    """Warm up with one metric for the whole target, unless `"auto"` finds that it has modes."""
+    posed, options, kernel = job.posed, job.options, job.options.method
+    count = probe.batch_size(posed.logdensity)
+    points = posed.points if given is None else given[np.arange(count) % len(given)]
+    if posed.logdensity is None or options.num_warmup == 0:
+        found = Found.at(points, posed.points)
+    else:
+        found, given = starts.find(job.key, posed, points[:count]), None
+    if kernel == "auto":
+        walled = posed.frame.box_walls is not None
+        frame = starts.centre_on(posed.frame, found)[0] if walled else posed.frame
+        kernel = choice.first_kernel(posed, options, frame)
+    target, now = _begin(job, kernel, found, given)
+    free = options.method == "auto" and options.scale is None and options.step_size is None
+    if free and is_eager(job.key, target, now):
+        return _review(job, target, now)
+    return target, job.tune(kernel, target, now, job.is_over)
+
+
+def warm_up(
+    key: Array,
+    posed: Posed,
+    options: Options,
+    chains: int,
+    monitor: Monitor,
+    names: Names,
+    init: Array | None = None,
+) -> Warm:
+    """Bring chains to equilibrium and tune them, or go on for as long as the user said.
+
+    `init` is one of the user's points, or one for each chain.
+    """
+    job = Schedule(key, posed, options, chains, monitor)
+    if options.method not in ("auto", "tempered"):
+        posed.target(options.method)  # refuse a kernel that does not suit the domain, at once
+    monitor.begin("warm-up", (options.num_warmup or 0) * max(chains, LEAST_CHAINS))
+    given = None if init is None else init.reshape(-1, posed.domain.dim)
+    with np.errstate(all="ignore"):
+        if options.method == "tempered":
+            points = [posed.points] if given is None else [given[:LEAST_CHAINS], posed.points]
+            target, now = tempered(job, namespace(points).concatenate(points), 0)
+        else:
+            target, now = _plain(job, given)
+        if not is_traced(now) and now.windows > 0:
+            settled = bool(now.settled) or options.num_warmup is not None
+            verdict.judge_warm_up(target, now.tuning, now.centre, now.level, names, settled=settled)
+    kept = jax.tree.map(lambda x: x[:chains], now.chains)
+    return Warm(target, kept, now.tuning, now.centre, now.transitions)

@@ -1,0 +1,123 @@
+"""From the scouts to the chains: coordinates about the mass, a first tuning, and starting points."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxreflect.core import bits
+from jaxreflect.core.host import Array, cast, is_traced, namespace, show
+from jaxreflect.errors import UnboundedDomainError
+from jaxreflect.sampling import probe
+from jaxreflect.sampling.chain import Tuning
+from jaxreflect.sampling.convergence import FAMILIES
+from jaxreflect.sampling.posed import Posed, refuse_value
+from jaxreflect.sampling.target import Target
+from jaxreflect.sampling.warmup import choice, climb, metric, modes
+from jaxreflect.sampling.warmup.tuner import Options
+
+_RUNAWAY = 1e17
+_OUTPOSTS = 4
+"""Families of chains that start as far apart as can be, to miss no mode. So few sway no tuning."""
+
+_PLAUSIBLE = (7.0, 0.4)
+"""Nats, and nats for each dimension, by which an outpost's mass may be below a typical scout's."""
+
+
+class Found(NamedTuple):
+    """Points in the mass, in the user's coordinates.
+
+    Attributes:
+        neighbours: For each, a point that is about one width away in every coordinate.
+        log_mass: Roughly, of the place where each is.
+    """
+
+    points: Array
+    neighbours: Array
+    log_mass: Array
+
+    @staticmethod
+    def at(points: Array, others: Array) -> "Found":
+        """Take points as they are, and their widths from their distances to some `others`."""
+        count = len(points)
+        return Found(points, others[(np.arange(count) + 1) % len(others)], np.zeros(count))
+
+
+def refuse_runaways(points: Array) -> None:
+    """Refuse a target whose chains have run off to infinity."""
+    if is_traced(points) or not np.abs(points).max() > _RUNAWAY:
+        return
+    furthest = points[np.argmax(np.abs(points).max(axis=1))]
+    direction = np.sign(furthest) * np.isinf(furthest) if np.isinf(furthest).any() else furthest
+    direction = np.round(direction / np.abs(direction).max(), 3)
+    raise UnboundedDomainError(
+        f"chains ran off to infinity in the direction {show(direction)}, so the target seems "
+        "to have infinite mass; bound the domain, or pass a logdensity that decays",
+        direction,
+    )
+
+
+def _refuse_invalid(posed: Posed, points: Array) -> None:
+    """Refuse a density that is NaN or +inf close to its mass. Far off, that is mere overflow."""
+    if is_traced(points) or not len(posed.invalid):
+        return
+    low, high = np.quantile(points, [0.02, 0.98], axis=0)
+    near = (np.abs(posed.invalid - (low + high) / 2) <= high - low).all(axis=1)
+    if near.any():
+        refuse_value(posed.logdensity, posed.invalid[np.argmax(near)], "which is inside the domain")
+
+
+def find(key: Array, posed: Posed, starts: Array, *, tempered: bool = False) -> Found:
+    """Take scouts from some of the user's points to the mass."""
+    frame = posed.frame
+    scouts = climb.find_mass(key, frame, probe.user_to_box(frame, starts), tempered=tempered)
+    signs = np.random.default_rng(0).choice([-1, 1], scouts.points.shape)
+    beside = climb.displace(frame, scouts.points, signs * scouts.widths)
+    points, neighbours = (probe.box_to_user(frame, y) for y in (scouts.points, beside))
+    refuse_runaways(points)
+    _refuse_invalid(posed, points)
+    return Found(points, neighbours, scouts.log_mass)
+
+
+def centre_on(target: Target, found: Found) -> tuple[Target, Found]:
+    """Return the target about the mass. In its coordinates, `neighbours` become widths."""
+    xp = namespace(target, found)
+    middle = xp.median(probe.user_to_box(target, found.points), axis=0)
+    target = target.about(cast(cast(middle), float))
+    points, neighbours = (probe.from_user(target, x) for x in found[:2])
+    widths = abs(neighbours - points)
+    typical = xp.median(widths, axis=0)
+    typical = xp.where(typical > 0, typical, 1e-2 * (abs(points[0]) + 1e-2))
+    target = choice.with_singularity(target, points[xp.argmax(found.log_mass)])
+    return target, Found(points, xp.where(widths > 0, widths, typical), found.log_mass)
+
+
+def first_tuning(target: Target, options: Options, scale: Array) -> Tuning:
+    """Return a cautious step and path, in units of a first metric."""
+    step = 0.4 * target.dim**-0.25 if options.step_size is None else options.step_size
+    return Tuning(step, 1.0, scale, 50.0 + 10 * target.dim)
+
+
+def first_metric(target: Target, options: Options, found: Found) -> Array:
+    """Return the metric that the scouts suggest."""
+    if options.scale is not None:
+        return cast(options.scale, float)
+    points, widths, _ = found
+    xp, (count, dim) = namespace(target, points), points.shape
+    scale, dense = xp.median(widths, axis=0), options.is_dense(dim)
+    deviations = metric.centred((points - points[0]) / scale)[1]
+    forces = None if target.is_flat else metric.centred(probe.look(target, points)[2] * scale)[1]
+    proposal = metric.propose(deviations, forces, max(1 - 4 * dim / count, 0), dense)
+    return metric.blend(xp.diag(scale) if dense else scale, proposal, 0.99)
+
+
+def deal(key: Array, found: Found, chains: int) -> Array:
+    """Give each family of chains a scout's place, if that may hold some of the mass."""
+    xp, (count, dim) = namespace(key, found), found.points.shape
+    lowest = xp.quantile(found.log_mass, 0.75) - (_PLAUSIBLE[0] + _PLAUSIBLE[1] * dim)
+    source = climb.survivors(found.log_mass >= lowest)
+    points, widths, _ = jax.tree.map(lambda x: xp.asarray(x)[source], found)
+    first = (bits.derive(key, 4)[0] % np.uint32(count)).astype(np.int32)
+    index = (first + np.arange(FAMILIES - _OUTPOSTS)) % count
+    index = xp.concatenate([index, modes.far_apart(points, widths, first, _OUTPOSTS + 1)[1:]])
+    return points[index[np.arange(chains) % FAMILIES]]
