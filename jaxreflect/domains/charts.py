@@ -22,6 +22,10 @@ _LEAST_GAP = 1e-30
 """The closest approach to a wall at zero, whose reciprocal float32 can still hold."""
 
 
+_SATURATED = 7.0
+"""Log odds beyond which the log of a share is linear in them, to one part in a thousand."""
+
+
 class Chart(abc.ABC):
     """A smooth, invertible map from coordinates `u` to the user's points `x`."""
 
@@ -50,6 +54,10 @@ class Chart(abc.ABC):
     def reach(self) -> tuple[Array, Array]:
         """Return the coordinates beyond which `x` cannot be told from a wall, or ±`FAR`."""
         return np.full(self.dim, -FAR), np.full(self.dim, FAR)
+
+    def edge(self, u: Array) -> Array:
+        """Bring coordinates, along a last axis, to where `x` can be told from every wall."""
+        return namespace(self, u).clip(u, *self.reach())
 
 
 @pytree
@@ -202,8 +210,8 @@ class Sticks(Chart):
     """Stick-breaking onto the simplex, under which a Dirichlet's coordinates are independent."""
 
     parts: int = static()
-    depth: float = static(default=40.0)
-    """The log odds beyond which a part counts as zero."""
+    depth: float = static(default=60.0)
+    """Minus the log of the smallest part that can be told from zero."""
 
     @property
     def dim(self) -> int:
@@ -229,6 +237,13 @@ class Sticks(Chart):
     def reach(self) -> tuple[Array, Array]:
         middle = np.log(np.arange(self.dim, 0, -1))
         return middle - self.depth, middle + self.depth
+
+    def edge(self, u: Array) -> Array:
+        # Each break that takes nearly all the stick shrinks the later parts, so they share the depth.
+        xp, middle = namespace(u), np.log(np.arange(self.dim, 0, -1))
+        greedy = xp.sum(u - middle > _SATURATED, axis=-1, keepdims=True)
+        depth = xp.maximum(self.depth / (greedy + 1), min(self.depth, _SATURATED))
+        return xp.clip(u, middle - depth, middle + depth)
 
 
 @pytree
@@ -261,6 +276,11 @@ class Blocks(Chart):
 
     def reach(self) -> tuple[Array, Array]:
         return _joined([chart.reach() for chart in self.charts])
+
+    def edge(self, u: Array) -> Array:
+        xp, ends = namespace(self, u), list(itertools.accumulate(c.dim for c in self.charts))
+        pairs = zip(self.charts, xp.split(u, ends[:-1], axis=-1), strict=True)
+        return xp.concatenate([chart.edge(piece) for chart, piece in pairs], axis=-1)
 
 
 def _joined(trees: Sequence[T]) -> T:
@@ -296,6 +316,9 @@ class Chained(Chart):
 
     def reach(self) -> tuple[Array, Array]:
         return self.inner.reach()
+
+    def edge(self, u: Array) -> Array:
+        return self.inner.edge(u)
 
 
 def place(chart: Chart, u: Array) -> Array:

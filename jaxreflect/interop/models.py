@@ -1,36 +1,122 @@
 """What the bridges to probabilistic programming languages share."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import Array, Tree
+from jaxreflect.core import checks
+from jaxreflect.core.functions import Function
+from jaxreflect.core.host import Array, Tree, warn
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.box import Box
-from jaxreflect.sampling.names import Names, constrain
+from jaxreflect.sampling import probe
+from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.result import Samples
+from jaxreflect.sampling.sample import draw, judge
+
+Sites: TypeAlias = dict[str, Array]
+"""Values by name."""
+
+Constraint: TypeAlias = Callable[[Sites], Tree]
+
+_LOOKED_AT = 512
+_FEWEST_VALUES = 1 / 8
+"""The share of distinct values below which a continuous variable is on a lattice."""
 
 
-def free_space(
-    shapes: dict[str, tuple[int, ...]], constraint: Any, to_model: Callable[[Tree], Tree]
-) -> tuple[Domain, Names]:
-    """Return the unconstrained values whose image under `to_model` meets a constraint."""
-    if not shapes:
-        raise ValueError("model has no latent variable, so there is nothing to sample")
-    names = Names(tuple((name, tuple(shape)) for name, shape in shapes.items()))
-    space = Box(np.full(sum(map(math.prod, shapes.values())), -np.inf), np.inf)
-    if constraint is None:
-        return space, names
-    return constrain(space, lambda free: constraint(to_model(free)), names), names
+class Model(NamedTuple):
+    """A probabilistic program, as a density of parameters that each have a domain.
 
+    Attributes:
+        to_sites: Maps those parameters to the program's own latent and deterministic variables.
+        latent: The names of the former.
+    """
 
-def without_nan(logdensity: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Read NaN as a density of zero, as these languages do for invalid parameters."""
+    domains: dict[str, Domain]
+    logdensity: Callable[[Sites], Array]
+    to_sites: Callable[[Sites], Sites]
+    latent: Sequence[str]
 
-    def cleaned(u: Array) -> Array:
-        value = logdensity(u)
+    def density(self, parameters: Sites) -> Array:
+        """Read NaN as a density of zero, as these languages do for invalid parameters."""
+        value = self.logdensity(parameters)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    return cleaned
+    def pose(self, constraint: Constraint | None) -> tuple[dict[str, Domain], Constraint | None]:
+        """Return the domains, and a constraint on the program's variables as one on them."""
+        if not self.domains:
+            raise ValueError("model has no latent variable, so there is nothing to sample")
+        if constraint is None:
+            return self.domains, None
+        if not callable(constraint):
+            raise TypeError(f"constraint is {constraint!r:.80}; pass a function of a dict, or None")
+        return self.domains, lambda parameters: constraint(self.to_sites(parameters))
+
+
+def free(shape: tuple[int, ...]) -> Box:
+    """Return all the arrays of one shape."""
+    return Box(np.full(shape, -np.inf), np.inf)
+
+
+@jax.jit
+def _apply(function: Function, points: Array) -> Tree:
+    return jax.vmap(function)(points)
+
+
+def at_draws(function: Callable[[Sites], Sites], draws: Array, names: Names, what: str) -> Sites:
+    """Evaluate a function of the parameters at each draw, a batch at a time."""
+    lead, dim = draws.shape[:-1], draws.shape[-1]
+    captured = names.capture(function, what, dim, scalar=False)
+    floats = sum(x.size for x in jax.tree.leaves(captured.result))
+    remedy = "lower num_chains or num_draws"
+    checks.fits_in_memory(2 * floats * int(np.prod(lead)), f"the {what} of every draw", remedy)
+    size = int(np.clip(2**24 // (probe.work(captured) + 1), 16, 4096))
+    values = probe.in_batches(_apply, captured, np.asarray(draws).reshape(-1, dim), size=size)
+    return jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), values)
+
+
+def _judge_resolution(latent: Mapping[str, Array]) -> None:
+    """Warn if a language's own transform rounds a variable to a few values."""
+    for name, draws in latent.items():
+        some = draws[:, :: -(-draws.shape[1] // 16)].reshape(-1, draws[0, 0].size)[:_LOOKED_AT]
+        distinct = 1 + (np.diff(np.sort(some, axis=0), axis=0) != 0).sum(axis=0)
+        if len(some) >= 256 and distinct.max() < _FEWEST_VALUES * len(some):
+            warn(
+                f"{name} takes only {distinct.max()} values in {len(some)} draws, because its "
+                "bounds are far apart for its width; tighten them, or use float64"
+            )
+
+
+def posterior(model: Model, result: Samples) -> Sites:
+    """Return the program's variables at each draw, and warn of anything doubtful in them."""
+    sites = at_draws(model.to_sites, result._points, result._names, "posterior")
+    latent = {name: sites[name] for name in model.latent}
+    judge(result, latent)
+    _judge_resolution(latent)
+    return sites
+
+
+def sample(
+    key: Array,
+    model: Model,
+    constraint: Constraint | None,
+    likelihood: Callable[[Sites], Sites] | None,
+    options: Mapping[str, Tree],
+) -> dict[str, Sites]:
+    """Sample a model, and return the groups of its ArviZ data."""
+    domains, constraint = model.pose(constraint)
+    out = draw(key, model.density, domains, constraint=constraint, **options)
+    groups = {"posterior": posterior(model, out), "sample_stats": out._statistics()}
+    if likelihood is not None:
+        groups["log_likelihood"] = at_draws(likelihood, out._points, out._names, "log likelihood")
+    return groups
+
+
+def wants_likelihood(log_likelihood: bool, idata_kwargs: Mapping[str, Tree] | None) -> Tree:
+    """Return `True`, `False` or the names of the variables, from either way of asking."""
+    if unknown := set(idata_kwargs or ()) - {"log_likelihood", "coords", "dims"}:
+        raise TypeError(f"idata_kwargs has {sorted(unknown)}; pass log_likelihood, coords or dims")
+    return (idata_kwargs or {}).get("log_likelihood", log_likelihood)

@@ -1,21 +1,22 @@
 """Sampling a PyMC model under an extra constraint."""
 
 import os
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 
 import jax
 import numpy as np
 
 from jaxreflect.core.extras import require
-from jaxreflect.core.host import Array
-from jaxreflect.interop.models import free_space, without_nan
+from jaxreflect.core.host import Array, Tree
+from jaxreflect.interop import models
+from jaxreflect.interop.models import Constraint, Sites
 from jaxreflect.sampling.export import inference_data
-from jaxreflect.sampling.sample import sample as sample_vector
 
 __all__ = ["sample"]
 
 
-def _import_bridge() -> Any:
+def _import_bridge() -> ModuleType:
     """Import PyMC's JAX back end, and undo what that does to the environment and to JAX."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     jax.devices()  # start the back end before PyMC asks for 100 devices
@@ -32,9 +33,59 @@ def _import_bridge() -> Any:
     return bridge
 
 
+def _refuse_unsuited(model: Tree) -> None:
+    for variable in model.free_RVs:
+        if not variable.dtype.startswith("float"):
+            raise ValueError(
+                f"variable {variable.name!r} is discrete; marginalise it, or observe it"
+            )
+        if getattr(model.rvs_to_transforms.get(variable), "name", None) == "circular":
+            raise ValueError(
+                f"variable {variable.name!r} is circular, which has no wall; reparametrise it"
+            )
+
+
+def _function(model: Tree, outputs: Mapping[str, Tree]) -> Callable[[Sites], Sites]:
+    """Turn named PyTensor graphs into a JAX function of the model's value variables."""
+    evaluate = _import_bridge().get_jaxified_graph(model.value_vars, list(outputs.values()))
+    return lambda p: dict(
+        zip(outputs, evaluate(*(p[v.name] for v in model.value_vars)), strict=True)
+    )
+
+
+def _likelihood(model: Tree, wanted: bool | Sequence[str]) -> Callable[[Sites], Sites] | None:
+    if not wanted:
+        return None
+    observed = {v.name: v for v in model.observed_RVs}
+    names = list(observed) if wanted is True else list(wanted)
+    if not names or not set(names) <= set(observed):
+        raise ValueError(f"log_likelihood is {wanted}, but the model observes {list(observed)}")
+    terms = model.logp([observed[name] for name in names], sum=False)
+    return _function(model, dict(zip(names, terms, strict=True)))
+
+
+def _start(model: Tree, overrides: Mapping[str, Tree] | None) -> Sites:
+    """Return the value variables at the model's initial values, some of them overridden."""
+    if unknown := {getattr(n, "name", n) for n in overrides or ()} - {
+        v.name for v in (*model.free_RVs, *model.value_vars)
+    }:
+        raise ValueError(f"initvals has {sorted(unknown)}, which are not free variables")
+    make = require("pymc.initial_point", "pymc").make_initial_point_fn
+    point = make(model=model, overrides=overrides, jitter_rvs=set(), return_transformed=True)(0)
+    return {v.name: point[v.name] for v in model.value_vars}
+
+
 def sample(
-    key: Any, model: Any = None, constraint: Any = None, *, num_chains: int = 64, **options: Any
-) -> Any:
+    key: Array,
+    model: Tree = None,
+    constraint: Constraint | None = None,
+    *,
+    num_chains: int = 64,
+    initvals: Mapping[str, Tree] | Sequence[Mapping[str, Tree]] | None = None,
+    log_likelihood: bool = False,
+    idata_kwargs: Mapping[str, Tree] | None = None,
+    **options: Tree,
+) -> Tree:
     """Sample a PyMC model restricted to `constraint(params) <= 0`, and return ArviZ data.
 
     The model's own supports are removed by PyMC's transforms. The run is in the model's precision.
@@ -46,46 +97,38 @@ def sample(
         constraint: Maps a dict of the free and deterministic variables, as JAX arrays, to one or
             more numbers.
         num_chains: How many chains.
+        initvals: Where to start, as for `pymc.sample`: a dict, or a list of them that the chains
+            share out. By default the model's initial values are one start among others.
+        log_likelihood: Whether to add the group that `arviz.loo` needs.
+        idata_kwargs: May hold `log_likelihood`, `coords` and `dims`, as for `pymc.sample`.
         **options: Passed to `rf.sample`, such as `num_draws` or `target_ess`.
     """
     pymc, bridge = require("pymc", "pymc"), _import_bridge()
-    model = pymc.modelcontext(model)
-    for variable in model.free_RVs:
-        if not variable.dtype.startswith("float"):
-            raise ValueError(
-                f"variable {variable.name!r} is discrete; marginalise it, or observe it"
-            )
-        if getattr(model.rvs_to_transforms.get(variable), "name", None) == "circular":
-            raise ValueError(
-                f"variable {variable.name!r} is circular, which has no wall; reparametrise it"
-            )
+    model, extra = pymc.modelcontext(model), idata_kwargs or {}
+    wanted = models.wants_likelihood(log_likelihood, idata_kwargs)
+    _refuse_unsuited(model)
 
     with jax.enable_x64(any(v.dtype == "float64" for v in model.value_vars)):
-        point = model.initial_point()
-        shown = {v.name for v in (*model.free_RVs, *model.deterministics)}
-        outputs = [v for v in model.unobserved_value_vars if v.name in shown]
-        evaluate, logp = (
-            bridge.get_jaxified_graph(model.value_vars, outputs),
-            bridge.get_jaxified_logp(model),
+        overrides = initvals if isinstance(initvals, Sequence) else [initvals]
+        starts = [_start(model, values) for values in overrides]
+        if initvals is None:
+            options["guess"] = starts[0]
+        else:
+            dealt = [starts[i % len(starts)] for i in range(num_chains)]
+            options["init"] = jax.tree.map(lambda *values: np.stack(values), *dealt)
+
+        latent, logp = [v.name for v in model.free_RVs], bridge.get_jaxified_logp(model)
+        shown = {*latent, *(v.name for v in model.deterministics)}
+        program = models.Model(
+            {name: models.free(value.shape) for name, value in starts[0].items()},
+            lambda p: logp([p[v.name] for v in model.value_vars]),
+            _function(model, {v.name: v for v in model.unobserved_value_vars if v.name in shown}),
+            latent,
         )
+        likelihood, options["num_chains"] = _likelihood(model, wanted), num_chains
+        groups = models.sample(key, program, constraint, likelihood, options)
 
-        def to_model(free: dict[str, Array]) -> dict[str, Array]:
-            return dict(zip((v.name for v in outputs), evaluate(*free.values()), strict=True))
-
-        shapes = {v.name: point[v.name].shape for v in model.value_vars}
-        domain, names = free_space(shapes, constraint, to_model)
-        logdensity = without_nan(lambda u: logp(list(names.unpack(u).values())))
-        options.setdefault("method", "reflect")
-        out = sample_vector(key, logdensity, domain, num_chains, **options)
-        posterior = jax.jit(jax.vmap(jax.vmap(lambda u: to_model(names.unpack(u)))))(out.draws)
-        observed = pymc.backends.arviz.find_observations(model)
-        groups = {
-            "posterior": posterior,
-            "sample_stats": out._statistics(),
-            "observed_data": observed,
-        }
-        dims = {name: axes for name, axes in model.named_vars_to_dims.items() if None not in axes}
-        coords = {
-            name: np.asarray(labels) for name, labels in model.coords.items() if labels is not None
-        }
-        return inference_data(groups, dims, coords)
+    groups["observed_data"] = pymc.backends.arviz.find_observations(model)
+    dims = {name: axes for name, axes in model.named_vars_to_dims.items() if None not in axes}
+    coords = {name: np.asarray(x) for name, x in model.coords.items() if x is not None}
+    return inference_data(groups, dims | extra.get("dims", {}), coords | extra.get("coords", {}))

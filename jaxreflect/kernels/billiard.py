@@ -128,7 +128,7 @@ def transition(
     first = hamiltonian.first_force(state, steering)
     pull = None if logdensity is None else apply_transposed(move.scale, first)
     launch = hamiltonian.launch(noise, move, pull)
-    velocity, h, odds = launch.velocity, launch.step[0], 0.0
+    velocity, h, odds = launch.velocity, launch.step[0], 1.0
 
     def fly(x: Array, v: Array, time: Array) -> tuple[Array, Array, Array]:
         if table is not None:

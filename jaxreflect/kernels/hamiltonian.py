@@ -18,6 +18,8 @@ LogDensity = Callable[[Array], Array]
 DIVERGENCE = 1000
 """The error in energy that counts as a divergence, as in Stan."""
 
+_TIMID_SPREAD = 1.5
+
 NO_GRADIENT = (
     "draws cannot be differentiated: that would drop the accept/reject term and give a wrong "
     "gradient. Use rf.expectation(key, f, logdensity, domain), or apply jax.lax.stop_gradient to "
@@ -66,22 +68,37 @@ class Throttle(NamedTuple):
 
     Attributes:
         stiff: 1 for the directions whose force counts and whose step varies, and 0 for the rest.
+        timid: The share of paths that take a far wider spread. They let a chain pass in one move
+            between places of very different paces.
     """
 
     stiff: Array
     force: Array
     most: Array
     spread: Array
+    timid: Array
 
     @staticmethod
     def idle(dim: int) -> "Throttle":
         """Return a throttle that only jitters the step, which breaks resonances."""
-        return Throttle(np.ones(dim), np.float64(np.inf), np.float64(1), np.float64(0.25))
+        return Throttle(np.ones(dim), *np.array([np.inf, 1, 0.25, 0]))
 
     def log_pace(self, pull: Array) -> Array:
         xp = namespace(self, pull)
         square = xp.minimum(xp.sum(self.stiff * pull * pull, axis=-1), 1e37)
         return 0.5 * xp.log(xp.minimum(self.most**2, self.force / square))
+
+    def log_jitter(self, uniform: Array) -> Array:
+        is_timid = uniform < self.timid
+        rest = (1 - uniform) / (1 - self.timid)
+        spread = jnp.where(is_timid, _TIMID_SPREAD, self.spread)
+        return spread * jnp.log(jnp.where(is_timid, uniform / self.timid, rest))
+
+    def chance(self, log_jitter: Array) -> Array:
+        """Return the probability density of a value of `log_jitter`."""
+        usual = (1 - self.timid) / self.spread * jnp.exp(log_jitter / self.spread)
+        timid = self.timid / _TIMID_SPREAD * jnp.exp(log_jitter / _TIMID_SPREAD)
+        return jnp.where(log_jitter <= 0, usual + timid, 0)
 
 
 class Launch(NamedTuple):
@@ -172,15 +189,15 @@ def launch(noise: Array, move: Move, pull: Array | None) -> Launch:
     """Start a path, given the force in units of the metric. Its step has an entry a direction."""
     throttle = move.throttle
     log_pace = jnp.zeros(()) if pull is None else throttle.log_pace(pull)
-    log_jitter = throttle.spread * jnp.log(bits.uniform(noise[0]))
+    log_jitter = throttle.log_jitter(bits.uniform(noise[0]))
     step = move.step_size * jnp.where(throttle.stiff > 0, 1.25 * jnp.exp(log_pace + log_jitter), 1)
     return Launch(bits.normal(noise[2:]), step, log_pace, log_jitter)
 
 
 def pace_odds(move: Move, start: Launch, pull: Array) -> Array:
-    """Return the log of how much likelier a path's step is at its end, where the force is `pull`."""
+    """Return how much likelier a path's step is at its end, where the force is `pull`."""
     slowing = start.log_pace - move.throttle.log_pace(pull)
-    return jnp.where(start.log_jitter + slowing <= 0, slowing / move.throttle.spread, -jnp.inf)
+    return move.throttle.chance(start.log_jitter + slowing) / move.throttle.chance(start.log_jitter)
 
 
 def metropolis(
@@ -199,10 +216,8 @@ def metropolis(
     gain = new.logdensity - old.logdensity + cooling
     capped, finite = jnp.asarray(capped), new.logdensity < jnp.inf
     valid = inside & finite & ~capped
-    rate, accuracy = (
-        jnp.where(valid & ~jnp.isnan(log), jnp.exp(jnp.minimum(log, 0)), 0)
-        for log in (gain + odds, gain)
-    )
+    ratio = jnp.where(valid & ~jnp.isnan(gain), jnp.exp(jnp.minimum(gain, 80)), 0)
+    rate, accuracy = jnp.minimum(ratio * odds, 1), jnp.minimum(ratio, 1)
     accepted = bits.uniform(noise[1]) < rate
     # A path that blew up is an ordinary rejection. A NaN at the end of a sound path is not.
     sound = inside & ~capped & (cooling > -50 * (first.size + 10))

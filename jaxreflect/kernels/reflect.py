@@ -83,7 +83,7 @@ def transition(
     start = (state, velocity + 0.5 * h * pull, jnp.zeros(()))
     end, last, bounces = jax.lax.fori_loop(0, move.num_steps, leap, start)
     pull = apply_transposed(move.scale, end.logdensity_grad)
-    odds = 0.0 if logdensity is None else hamiltonian.pace_odds(move, launch, pull)
+    odds = 1.0 if logdensity is None else hamiltonian.pace_odds(move, launch, pull)
     end = hamiltonian.at_end(end, logdensity, steering)
     inside = jnp.array(True) if walls is None else walls._inside(end.position)
     return hamiltonian.metropolis(noise, state, end, (velocity, last), odds, inside, bounces)

@@ -24,6 +24,10 @@ _MOST_ROUNDS = 24
 _IDENTIFYING = 32
 
 
+class NoStartError(ValueError):
+    """No point was found where the density is positive."""
+
+
 class Posed(NamedTuple):
     """A checked density and domain.
 
@@ -109,9 +113,9 @@ def _find_points(frame: Target, prepared: Domain, given: Array | None) -> tuple[
     swap = (np.arange(_POINTS) % 4 == 3) & xp.isfinite(other_values) | ~xp.isfinite(values)
     points, values = xp.where(swap[:, None], others, points), xp.where(swap, other_values, values)
     if given is not None:
-        return xp.where(
-            xp.isfinite(values).any(), _first_good(points, values, _POINTS), given[0]
-        ), invalid
+        slots, xp = np.arange(_POINTS), namespace(points, values, given)
+        taken = (slots % 2 == 0) | ~xp.isfinite(values)
+        return xp.where(taken[:, None], given[slots // 2 % len(given)], points), invalid
     for seed in range(2, _MOST_ROUNDS if xp is np else 0):
         if np.isfinite(values).sum() >= _ENOUGH:
             break
@@ -122,7 +126,7 @@ def _find_points(frame: Target, prepared: Domain, given: Array | None) -> tuple[
             more, found = _attempt(frame, _guesses(frame, seed, (-14, 14) if seed % 3 else None))
         points, values = np.r_[points, more], np.r_[values, found]
     if xp is np and not np.isfinite(values).any():
-        raise ValueError(
+        raise NoStartError(
             f"logdensity is {first[1]} at {show(first[0])}, and is not finite at any other of the "
             f"{len(values):,} points of the domain that were tried; pass a point where it is "
             "finite as init, or shrink the domain to its support"
@@ -147,8 +151,25 @@ def refuse_value(logdensity: Function | None, point: Array, where: str) -> None:
     )
 
 
-def pose(logdensity: Callable[[Array], Array] | None, domain: Domain, init: Array = None) -> Posed:
-    """Check a user's density and domain, and find points to start from."""
+def _viable(logdensity: Function, prepared: Domain, guess: Array | None) -> Array | None:
+    """Return the guesses where the density is positive, if there are any."""
+    if guess is None or is_traced(logdensity, prepared, guess):
+        return None
+    guess = np.reshape(guess, (-1, prepared.dim))
+    good = np.isfinite(probe.density_at(logdensity, guess)[0]) & probe.is_inside(prepared, guess)
+    return guess[good] if good.any() else None
+
+
+def pose(
+    logdensity: Callable[[Array], Array] | None,
+    domain: Domain,
+    init: Array | None = None,
+    guess: Array | None = None,
+) -> Posed:
+    """Check a user's density and domain, and find points to start from.
+
+    The density must be positive at `init`, and may be at `guess`.
+    """
     prepared = prepare(domain)
     given = None if init is None else init.reshape(-1, domain.dim)
     if logdensity is None:
@@ -161,6 +182,7 @@ def pose(logdensity: Callable[[Array], Array] | None, domain: Domain, init: Arra
     if given is not None and not is_traced(density, given):
         if (bad := ~np.isfinite(probe.density_at(density, given)[0])).any():
             refuse_value(density, given[np.argmax(bad)], "a point of init")
+    given = _viable(density, prepared, guess) if given is None else given
     found = without_walls(domain)
     frame = through(density, *found) if found else build(density, domain, prepared, "reflect")
     with np.errstate(all="ignore"):

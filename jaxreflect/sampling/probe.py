@@ -90,7 +90,8 @@ def _inverse(chart: Chart, x: Array) -> Array:
     return jax.vmap(chart.inverse)(x)
 
 
-def _in_batches(function: Callable[..., T], fixed: Tree, *arrays: Array, size: int = 256) -> T:
+def in_batches(function: Callable[..., T], fixed: Tree, *arrays: Array, size: int = 256) -> T:
+    """Call a jitted function on rows of some arrays, in batches that share one compilation."""
     if is_traced(fixed, arrays):
         return function(fixed, *arrays)
     count, parts = len(arrays[0]), []
@@ -104,25 +105,30 @@ def density_at(logdensity: Function | None, x: Array) -> tuple[Array, Array]:
     """Return the log density and its gradient at some of the user's points."""
     if logdensity is None:
         return np.zeros(len(x)), np.zeros(x.shape)
-    return cast(_in_batches(_density, logdensity, x, size=batch_size(logdensity)), float)
+    return cast(in_batches(_density, logdensity, x, size=batch_size(logdensity)), float)
 
 
 def depth_at(domain: Domain, x: Array) -> Array:
     """Return how far outside a prepared domain some points are, roughly."""
-    return _in_batches(_walls, domain, x)[1]
+    return in_batches(_walls, domain, x)[1]
+
+
+def is_inside(domain: Domain, x: Array) -> Array:
+    """Tell which of some points are in a prepared domain."""
+    return in_batches(_walls, domain, x)[0]
 
 
 def box_to_user(target: Target, y: Array) -> Array:
     """Map points of the target's box to the user's."""
     if isinstance(target.outer, Identity):
         return y
-    return _in_batches(_forward, target.outer, y, np.zeros((len(y), target.outer.size)))[0]
+    return in_batches(_forward, target.outer, y, np.zeros((len(y), target.outer.size)))[0]
 
 
 def user_to_box(target: Target, x: Array) -> Array:
     """Map the user's points into the target's box."""
-    y = x if isinstance(target.outer, Identity) else _in_batches(_inverse, target.outer, x)
-    y = namespace(y).clip(cast(y, float), *target.outer.reach())
+    y = x if isinstance(target.outer, Identity) else in_batches(_inverse, target.outer, x)
+    y = target.outer.edge(cast(y, float))
     return y if target.box is None else target.box.resolved(y)
 
 
@@ -141,11 +147,11 @@ def in_box(target: Target, y: Array) -> tuple[Array, Array]:
     """Return the log density of the box's coordinates, -inf beyond the walls, and its gradient."""
     value, gradient = density_at(target.logdensity, box_to_user(target, y))
     if not isinstance(target.outer, Identity) and not target.is_flat:
-        _, volume, gradient = cast(_in_batches(_forward, target.outer, y, gradient), float)
+        _, volume, gradient = cast(in_batches(_forward, target.outer, y, gradient), float)
         value = value + volume
     gradient = np.zeros(y.shape) if target.is_flat else gradient
     if target.box_walls is not None:
-        inside = _in_batches(_walls, target.box_walls, y)[0]
+        inside = is_inside(target.box_walls, y)
         value = namespace(inside, value).where(inside, value, -np.inf)
     return value, gradient
 
@@ -153,7 +159,7 @@ def in_box(target: Target, y: Array) -> tuple[Array, Array]:
 def look(target: Target, u: Array) -> State:
     """Return the kernel's states at some points of its coordinates."""
     xp, u = namespace(target, u), cast(u, float)
-    edge = xp.clip(u, *target.reach()) if target.singular else u
+    edge = target.edge(u) if target.singular else u
     if target.box is None:
         value, gradient = in_box(target, edge)
     else:
@@ -161,4 +167,5 @@ def look(target: Target, u: Array) -> State:
         value, gradient = in_box(target, y)
         value, gradient = value + log_slope.sum(axis=-1), gradient * slope + bend
     gradient = xp.where(abs(gradient) < np.inf, gradient, 0)
-    return State(u, value + (gradient * (u - edge)).sum(axis=-1), gradient)
+    value = value + (gradient * (u - edge)).sum(axis=-1)
+    return State(u, xp.where(value < np.inf, value, -np.inf), gradient)

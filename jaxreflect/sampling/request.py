@@ -27,7 +27,11 @@ DEFAULT_CHAINS = 256
 
 
 class Request:
-    """The checked arguments that `sample` and `sample_chunks` share."""
+    """The checked arguments that `sample` and `sample_chunks` share.
+
+    A bridge may add a `guess`: points to start from among others, if the density is positive there.
+    It may also have other `usual_chains`.
+    """
 
     def __init__(
         self,
@@ -44,6 +48,8 @@ class Request:
         constraint: Any = None,
         metric: Any = "auto",
         extend: Samples | None = None,
+        guess: Any = None,
+        usual_chains: int = DEFAULT_CHAINS,
     ) -> None:
         self.key, self.metric, self.extend = checks.key_words(key), metric, extend
         checks.choice(method, "method", ("auto", *EXACT_METHODS, "mirror"))
@@ -61,10 +67,8 @@ class Request:
         logdensity, domain, init, self.step_size = refuse_gradient(inputs, NO_GRADIENT)
 
         self.init = None if init is None else check_points(prepare(domain), init, "init")
-        self.chains = checks.count_chains(
-            self.init, "init", num_chains, "num_chains", DEFAULT_CHAINS
-        )
-        self.posed = pose(logdensity, domain, self.init)
+        self.chains = checks.count_chains(self.init, "init", num_chains, "num_chains", usual_chains)
+        self.posed = pose(logdensity, domain, self.init, self.names.pack(guess, "guess"))
         self.eager = is_eager(self.key, self.posed, self.init, self.step_size)
         self.method = method
         if extend is not None:

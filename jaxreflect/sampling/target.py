@@ -56,6 +56,11 @@ class Target:
         )
 
     @property
+    def bends(self) -> bool:
+        """Whether the chart sends any wall to infinity."""
+        return self.kernel == "bijector" and not isinstance(self.chart, Identity)
+
+    @property
     def is_flat(self) -> bool:
         """Whether the density of the kernel's coordinates is constant."""
         return self.logdensity is None and self.kernel != "bijector"
@@ -72,9 +77,7 @@ class Target:
         def continued(u: Array) -> Array:
             # Mass may lie closer to a wall than rounding can show. There the density is a power of
             # the distance, which in these coordinates is a straight line.
-            edge, value, slope = hamiltonian.at(
-                jnp.clip(jax.lax.stop_gradient(u), *self.reach()), pulled
-            )
+            edge, value, slope = hamiltonian.at(self.edge(jax.lax.stop_gradient(u)), pulled)
             return value + jnp.sum(slope * (u - edge))
 
         return continued
@@ -86,6 +89,10 @@ class Target:
             return low, high
         xp, (least, most) = namespace(self.box), self.box.reach()
         return xp.maximum(low, least), xp.minimum(high, most)
+
+    def edge(self, u: Array) -> Array:
+        """Bring coordinates to where a point can be told from every wall."""
+        return self.outer.edge(u if self.box is None else self.box.edge(u))
 
     def place(self, u: Array) -> Array:
         """Return the user's point, which is never on a singular wall."""

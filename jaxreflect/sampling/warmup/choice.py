@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxreflect.core.host import Array, is_traced, known
+from jaxreflect.core.host import Array, is_traced
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import replace
 from jaxreflect.domains.box import Box
@@ -10,12 +10,18 @@ from jaxreflect.domains.polytope import Polytope, without_walls
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.posed import Posed
 from jaxreflect.sampling.target import Target
-from jaxreflect.sampling.warmup import guide, metric
-from jaxreflect.sampling.warmup.tuner import Options, Progress
+from jaxreflect.sampling.warmup import guide, mixing
+from jaxreflect.sampling.warmup.tuner import LEAST_CHAINS, Options, Progress
 
 _MOST_WALLS = 512
 _SLOW_STEPS = 10
 """Leapfrog steps for one draw, beyond which other coordinates may be worth a compilation."""
+
+_CLEAR_GAP, _NARROW_GAP = 3.0, 1.2
+"""Between groups of chains, in their widths. The second counts once thinning has been tried."""
+
+_BENT, _GUIDABLE = 1.5, 0.1
+"""Misfits above which a bijector's steps are short, and below which a guide can be trusted."""
 
 
 def with_singularity(target: Target, point: Array) -> Target:
@@ -46,47 +52,64 @@ def _plain(posed: Posed, options: Options) -> str:
     return "billiard" if options.billiards and posed.domain._split()[1] is None else "reflect"
 
 
-def first_kernel(posed: Posed, options: Options, frame: Target) -> str:
-    """Return the kernel to try first. `frame` knows whether it is singular."""
+def _misfit(target: Target, points: Array) -> float:
+    """Return how far the density is from a Gaussian among some of the user's points.
+
+    This is the error of the trapezoid rule for the change of the log density between two of them,
+    which no linear map of the coordinates alters. Dimensions add to it like independent errors.
+    """
+    u, values, gradients = probe.look(target, probe.from_user(target, points))
+    rises = 0.5 * (np.diff(u, axis=0) * (gradients[1:] + gradients[:-1])).sum(axis=1)
+    errors = np.nan_to_num(np.abs(np.diff(values) - rises), nan=np.inf)
+    return float(np.median(errors)) / target.dim**0.5
+
+
+def _is_bent(posed: Posed, frame: Target, points: Array, least: float) -> bool:
+    """Tell whether the bijector spoils a density that is close to Gaussian without it."""
+    if (
+        is_traced(frame, points)
+        or frame.singular
+        or isinstance(frame.logdensity, probe.Underivable)
+    ):
+        return False
+    if not frame.bends:
+        return False
+    guided = guide.is_useful(frame, LEAST_CHAINS)
+    if (bent := _misfit(frame, points)) < (_GUIDABLE if guided else least):
+        return False
+    plain = _misfit(posed.target("reflect"), points)
+    return plain < bent / 3 and plain < (_GUIDABLE if bent < least else _BENT)
+
+
+def first_kernel(posed: Posed, options: Options, frame: Target, points: Array) -> str:
+    """Return the kernel to try first, given the frame about the mass and some points in it."""
     if posed.logdensity is None:
         found = None if isinstance(posed.domain, Box | Polytope) else without_walls(posed.domain)
         return "bijector" if found and found[1] is None else _plain(posed, options)
-    if frame.kernel == "bijector" and (frame.box_walls is None or frame.singular):
+    suits = frame.kernel == "bijector" and (frame.box_walls is None or frame.singular)
+    if suits and not _is_bent(posed, frame, points, _BENT):
         return "bijector"
     return _plain(posed, options)
 
 
-def _misfit(target: Target, points: Array) -> float:
-    """Return how far from linear the force is at some of the user's points, for each coordinate."""
-    u = probe.from_user(target, points)
-    deviations, gradients = u - u.mean(axis=0), probe.look(target, u).logdensity_grad
-    scale = metric.propose(deviations, None, 1 - 1e-9, dense=True)
-    if not np.isfinite(scale).all():
-        return np.inf
-    return float(guide.error(guide.regress(u, gradients, scale), u, gradients, scale)) / target.dim
-
-
-def better_kernel(posed: Posed, options: Options, target: Target, now: Progress) -> str | None:
+def better_kernel(
+    posed: Posed, options: Options, target: Target, now: Progress, points: Array
+) -> str | None:
     """Return another kernel, if this one is slow for a reason that the other would remove.
 
     A bijector bends the correlations of a density that is close to Gaussian. Without one, a funnel
     ends in a wall, and all its coordinates must slow down together.
     """
-    if posed.frame.kernel != "bijector" or known(now) is None:
+    if not posed.frame.bends:
         return None
     if target.kernel != "bijector":
         return "bijector" if now.funnel.present else None
     steps = now.tuning.thin * now.tuning.path_length / now.tuning.step_size
-    blind = isinstance(target.logdensity, probe.Underivable)
-    bends = target.box is not None or target.dim != target.outer.size
-    if (now.settled and steps < _SLOW_STEPS) or target.singular or blind or not bends:
-        return None
-    if target.dim > metric.MOST_DENSE // 2:
-        return None
-    draws = now.recent[:, ::-1, :-1].swapaxes(0, 1).reshape(-1, target.dim)[: 256 + 4 * target.dim]
-    points, other = probe.to_user(target, draws), _plain(posed, options)
-    return (
-        other
-        if _misfit(posed.target(other), points) < min(_misfit(target, points) / 3, 3)
-        else None
-    )
+    slow = not now.settled or steps >= _SLOW_STEPS
+    return _plain(posed, options) if slow and _is_bent(posed, target, points, _BENT / 3) else None
+
+
+def has_modes(now: Progress) -> bool:
+    """Tell whether the chains fall into groups. Those of a funnel seem to, until they are thinned."""
+    patient = (now.settled or now.checks == 1 or now.funnel.present) and not now.hopeless
+    return mixing.are_grouped(now.recent, now.tuning.scale, _CLEAR_GAP if patient else _NARROW_GAP)

@@ -101,13 +101,14 @@ def _path_length(
     """Lengthen the path until accepted moves leave almost no correlation in the `white` points."""
     xp, rate = namespace(old, step, window), window.acceptance.mean()
     excess = xp.clip(_correlation(white, rate), -0.5, 0.6) - _CORRELATION[target.kernel]
-    # Thinned draws do not show what one move leaves.
-    excess = xp.where(old.thin > 1, 0, xp.where(rate < _FAIR_RATE, xp.minimum(excess, 0), excess))
+    # Thinned draws can show that a path is too short, but not that it is too long.
+    excess = xp.where(old.thin > 1, xp.maximum(excess - 0.3, 0), excess)
+    excess = xp.where(rate < _FAIR_RATE, xp.minimum(excess, 0), excess)
     path = old.path_length * xp.exp(xp.sqrt(gain) * excess)
     path = xp.where(window.accuracy < _LEAST_RATE, 0.6 * old.path_length, path)
     if is_coasting(target):
         path = xp.minimum(path, (50 + 20 * target.dim) * old.path_length / window.bounces)
-    elif not target.is_flat:  # a path that has crossed the target gains nothing more
+    else:  # a path that has crossed the target gains nothing more
         path = xp.minimum(path, 6 * xp.maximum(white.std(axis=(0, 1)).max(), 1))
     most = xp.where(funnel, _MOST_FUNNEL_STEPS, xp.where(gain < 1, _MOST_STEPS, _MOST_STEPS // 8))
     return xp.clip(path, step, step * most)

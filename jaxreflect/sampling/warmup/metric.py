@@ -14,22 +14,21 @@ ALWAYS_DENSE = 128
 
 MOST_DENSE = 4096
 
-_OUTLYING = 8
-"""Median deviations from the median, which for a Gaussian are 5.4 standard deviations."""
+_OUTLYING = 3.3
+"""Times the deviation that nine in ten stay within, which for a Gaussian makes 5.4 sd."""
 
 
-def _median(rows: Array) -> Array:
-    half = rows.shape[-1] // 2
-    return namespace(rows).sort(rows, axis=-1)[..., half : half + 1]
+def _quantile(rows: Array, share: float) -> Array:
+    index = int(share * rows.shape[-1])
+    return namespace(rows).sort(rows, axis=-1)[..., index : index + 1]
 
 
 def centred(values: Array) -> tuple[Array, Array]:
     """Return the columns' centre, and the deviations from it with outliers pulled in."""
-    xp, rows = namespace(values), values.T.copy()  # NumPy reduces contiguous rows much faster
-    some = rows[..., :: (len(values) // 128) | 1]
-    middle = _median(some)
-    limit = _OUTLYING * _median(abs(some - middle))
-    limit = xp.where(limit > 0, limit, np.inf)
+    rows = values.T.copy()  # NumPy reduces contiguous rows much faster
+    some = rows[..., :: (len(values) // 256) | 1]
+    middle = _quantile(some, 0.5)
+    limit = _OUTLYING * _quantile(abs(some - middle), 0.9)
     rows = rows.clip(middle - limit, middle + limit)
     centre = rows.mean(axis=-1, keepdims=True)
     return centre[..., 0], (rows - centre).T

@@ -22,8 +22,6 @@ _MOST_STEPS, _MOST_WORK = 1024, 4e6
 """Leapfrog steps and operations for one draw, beyond which to thin is the user's choice."""
 
 _FEATURES = 8
-_CLEAR_GAP, _NARROW_GAP = 3.0, 1.2
-"""Between groups of chains, in their widths. The second counts once thinning has been tried."""
 
 
 def remember(recent: Array, window: Window) -> Array:
@@ -54,26 +52,23 @@ def memory(recent: Array) -> Array:
 def thinning(target: Target, tuning: Tuning, memory: Array, funnel: Array) -> tuple[Array, Array]:
     """Return whether the chains forget fast enough, and the thinning to try if they do not."""
     xp = namespace(tuning, memory)
-    forgets = memory < xp.where((tuning.thin > 1) | funnel, _AIM, _TOLERABLE)
     steps = tuning.path_length / tuning.step_size
     evaluations = steps if tuning.guide is None else xp.where(tuning.guide.trusted, 1, steps)
     affordable = _MOST_WORK / (evaluations * max(probe.work(target.logdensity), 1))
     most = xp.clip(xp.minimum(_MOST_STEPS / steps, affordable), tuning.thin, _MOST_THIN)
     factor = xp.clip(np.log(_AIM / 3) / xp.log(xp.clip(memory, _AIM / 3, 0.99)), 1.5, 4)
+    strict = ((tuning.thin > 1) | funnel) & (tuning.thin < xp.floor(most))
+    forgets = memory < xp.where(strict, _AIM, _TOLERABLE)
     thin = xp.where(forgets, tuning.thin, xp.minimum(xp.ceil(tuning.thin * factor), most))
     return forgets, thin.astype(np.int32)
 
 
-def are_grouped(recent: Array, scale: Array, checks: int) -> bool:
-    """Tell whether the chains fall into groups, with gaps of several of their own widths.
+def are_grouped(recent: Array, scale: Array, gap: float) -> bool:
+    """Tell whether the chains fall into groups, with `gap` times their own widths between them.
 
     Groups may differ in their place, in their distance from the centre, or in their log density.
     """
-    recent, values, gap = (
-        recent[..., :-1],
-        recent[..., -1],
-        _NARROW_GAP if checks > 1 else _CLEAR_GAP,
-    )
+    recent, values = recent[..., :-1], recent[..., -1]
     white = metric.whiten(scale, recent.astype(float) - np.median(recent[:, -1], axis=0))
     radii = np.linalg.norm(white, axis=-1)
     white /= np.sqrt(np.median(white.var(axis=1), axis=0)) + 1e-30

@@ -12,14 +12,11 @@ from jaxreflect.sampling.chain import Chain, Tuning
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.posed import Posed
 from jaxreflect.sampling.target import Target
-from jaxreflect.sampling.warmup import choice, mixing, starts
+from jaxreflect.sampling.warmup import choice, starts
 from jaxreflect.sampling.warmup.schedule import Schedule
 from jaxreflect.sampling.warmup.starts import Found
 from jaxreflect.sampling.warmup.tempering import tempered
-from jaxreflect.sampling.warmup.tuner import Options, Progress
-
-LEAST_CHAINS = 64
-"""Fewer chains than this are joined by companions during warm-up."""
+from jaxreflect.sampling.warmup.tuner import LEAST_CHAINS, Options, Progress
 
 
 class Warm(NamedTuple):
@@ -61,11 +58,11 @@ def _review(job: Schedule, target: Target, now: Progress) -> tuple[Target, Progr
     while True:
         if now.checks and not now.unchecked:
             before, here = (probe.to_user(target, now.recent[:, i, :-1]) for i in (0, -1))
-            if mixing.are_grouped(now.recent, now.tuning.scale, now.checks) or now.hopeless:
+            if choice.has_modes(now):
                 return tempered(job, np.r_[here, job.posed.points], now.transitions)
             if may_switch and now.checks == 1:
                 may_switch = False
-                if other := choice.better_kernel(job.posed, job.options, target, now):
+                if other := choice.better_kernel(job.posed, job.options, target, now, here):
                     found = Found(here, before, np.zeros(len(here)))
                     target, now = _begin(job, other, found, None, now.transitions)
                     continue
@@ -89,9 +86,8 @@ def _plain(job: Schedule, given: Array | None) -> tuple[Target, Progress]:
     else:
         found, given = starts.find(job.key, posed, points[:count]), None
     if kernel == "auto":
-        walled = posed.frame.box_walls is not None
-        frame = starts.centre_on(posed.frame, found)[0] if walled else posed.frame
-        kernel = choice.first_kernel(posed, options, frame)
+        frame = starts.centre_on(posed.frame, found)[0]
+        kernel = choice.first_kernel(posed, options, frame, found.points)
     target, now = _begin(job, kernel, found, given)
     free = options.method == "auto" and options.scale is None and options.step_size is None
     if free and is_eager(job.key, target, now):

@@ -19,6 +19,9 @@ from jaxreflect.sampling.warmup import ensemble, funnel, guide, lengths, metric,
 from jaxreflect.sampling.warmup.ensemble import Ensemble
 from jaxreflect.sampling.warmup.window import DRAWS, Window
 
+LEAST_CHAINS = 64
+"""Fewer chains than this are joined by companions during warm-up."""
+
 _CALM_WINDOWS = 8
 _PATIENCE = 24
 """Windows after which the mixing is checked though the tuning is restless."""
