@@ -11,6 +11,7 @@ import numpy as np
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree, is_eager, warn
 from jaxreflect.core.pytree import pytree, replace, static
+from jaxreflect.core.settings import entry_point, users_settings
 from jaxreflect.domains.base import Domain, prepare
 from jaxreflect.domains.moved import Similarity
 from jaxreflect.domains.starts import survey
@@ -97,7 +98,9 @@ class _Objective:
         return jax.tree.map(merge, values, self.free, self.original)
 
     def value(self, values: Tree, key: Any) -> Array:
-        result = self.loss(self.params(values), key)
+        params = self.params(values)
+        with users_settings():
+            result = self.loss(params, key)
         result = result.value if isinstance(result, Estimate) else result
         checks.shaped(result, "the value of loss", ())
         return result
@@ -134,6 +137,7 @@ class _Objective:
         raise _Stop(f"no step keeps the parameters valid ({fault})")
 
 
+@entry_point
 def calibrate(
     key: Any,
     loss: Callable[[Any, Any], Any],

@@ -10,7 +10,9 @@ import numpy as np
 from jaxreflect.calibration.moments import Model, Moments, check_effort, measure, with_derivative
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import prepare
+from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
@@ -18,13 +20,14 @@ from jaxreflect.sampling.names import flatten
 from jaxreflect.sampling.posed import Posed
 
 
+@entry_point
 def expectation(
     key: Any,
     f: Callable[[Any], Any],
     logdensity: Callable[[Any], Any] | None,
     domain: Any,
     *,
-    num_chains: int = 256,
+    num_chains: int | None = None,
     num_draws: int = 2000,
     method: str = "auto",
     constraint: Any = None,
@@ -40,7 +43,8 @@ def expectation(
         f: A function of one point. It may return any pytree, and may be discontinuous.
         logdensity: An unnormalised log density of one point, or `None` for uniform.
         domain: A domain, or a dict of them.
-        num_chains: How many chains. Beyond 64 it is rounded up to a multiple of 64.
+        num_chains: By default 256 on a CPU, and on an accelerator as many as fill it.
+            Beyond 64 it is rounded up to a multiple of 64.
         num_draws: Draws from each chain after warm-up. They are not stored.
         method: `"auto"` or an exact kernel, as for `sample`.
         constraint: As for `sample`.
@@ -49,6 +53,7 @@ def expectation(
     Raises:
         Interrupted: On Ctrl-C. Its `result` holds the estimate so far, with no gradient.
     """
+    num_chains = default_chains(256, 2**12) if num_chains is None else num_chains
     key, effort = checks.key_words(key), check_effort(num_chains, num_draws, method, progress)
     domain, names = flatten(domain, constraint)
     f = names.capture(f, "f", domain.dim, scalar=False)
@@ -78,6 +83,7 @@ def _estimate(flat: Array, result: Tree) -> Estimate:
     return summarise(jax.tree.unflatten(structure, parts))
 
 
+@entry_point
 def gradient(fun: Callable[[Any], Estimate], params: Any) -> Estimate:
     """Return the gradient of an estimate with respect to `params`, with its standard error.
 

@@ -23,6 +23,7 @@ from jaxreflect.core.functions import Function
 from jaxreflect.core.gradients import has_jump, refuse_gradient
 from jaxreflect.core.host import Array, Tree, compute, detach, is_traced, namespace, warn
 from jaxreflect.core.pytree import pytree, static
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain, onto_hull
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
@@ -30,8 +31,8 @@ from jaxreflect.engine.walk import Clock, Noise, Walk
 from jaxreflect.errors import GradientError
 from jaxreflect.sampling import verdict
 from jaxreflect.sampling.chain import Chain
-from jaxreflect.sampling.flights import Flights
 from jaxreflect.sampling.convergence import FAMILIES
+from jaxreflect.sampling.flights import Flights
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.posed import Posed, pose
 from jaxreflect.sampling.target import EXACT_METHODS, Target
@@ -224,9 +225,11 @@ def with_derivative(
         return value(key, model, pose(model.logdensity, domain), moving)
 
     @jax.custom_jvp
+    @entry_point
     def replicates(*values: Array) -> Array:
         return jnp.asarray(evaluate(values, ())[0], float)
 
+    @entry_point
     def derivative(values: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         changes = {
             i: t for i, t in zip(traced, tangents, strict=True)

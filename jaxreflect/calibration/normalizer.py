@@ -19,6 +19,7 @@ from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, Tree, compute, namespace, repeat_while, warn
 from jaxreflect.core.numerics import apply, apply_transposed, norm
 from jaxreflect.core.pytree import pytree
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Contact, Domain, prepare
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.monitor import Monitor
@@ -28,7 +29,7 @@ from jaxreflect.estimate import Estimate, summarise
 from jaxreflect.kernels import hamiltonian, reflect
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.convergence import FAMILIES
-from jaxreflect.sampling.names import Names, flatten
+from jaxreflect.sampling.names import flatten
 from jaxreflect.sampling.posed import Posed
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import metric
@@ -145,7 +146,9 @@ class _Annealing(NamedTuple):
 def _fit(warm: Warm) -> _Reference:
     """Fit the reference to the warm-up's chains, which may spread further than its metric."""
     scale, points = warm.tuning.scale, warm.chains.state.position
-    _, deviations = metric.centred(metric.whiten(scale, points - warm.centre))
+    deviations = metric.whiten(scale, points - warm.centre)
+    if warm.tuning.mixture is None:  # otherwise the outliers are a small mode
+        deviations = metric.centred(deviations)[1]
     # With few chains for the dimension, the metric is the better guess of the correlations.
     trust = max(1 - 8 * len(scale) / len(points), 0)
     proposal = metric.propose(deviations, None, 0.98 * trust, scale.ndim == 2)
@@ -233,6 +236,7 @@ def _anneal(key: Array, posed: Posed, particles: int, effort: Effort) -> Array:
     return xp.where(last.power == 1, result, xp.nan)
 
 
+@entry_point
 def log_normalizer(
     key: Any,
     logdensity: Callable[[Any], Any] | None,

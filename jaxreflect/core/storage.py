@@ -4,13 +4,11 @@ Nothing is pickled. A file is written beside its destination and then renamed, s
 the old contents or the new, and never a part.
 """
 
-import hashlib
 import json
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,12 +19,6 @@ from jaxreflect.errors import StorageError
 
 VERSION = 2
 _HEADER = "jaxreflect"
-
-Problem: TypeAlias = dict[str, Any]
-"""What identifies a call, as JSON: its settings, and its functions' values at stored points.
-
-Values are compared up to rounding, so a file outlives changes to JAX and to the user's code.
-"""
 
 
 def flatten(tree: Tree, prefix: str) -> dict[str, Array]:
@@ -86,50 +78,6 @@ def read(path: Path, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:
             f"{str(path)!r} holds {header['kind']}, not {' or '.join(kinds)}; to open it, {remedy}"
         )
     return header, arrays
-
-
-def _same(a: Any, b: Any) -> bool:
-    if not (isinstance(a, list) and isinstance(b, list) and a and isinstance(a[0], float)):
-        return bool(json.dumps(a) == json.dumps(b))
-    if len(a) != len(b):
-        return False
-    scale = np.abs(np.nan_to_num(a, posinf=0, neginf=0)).mean()
-    return bool(np.allclose(a, b, rtol=1e-5, atol=1e-6 * scale, equal_nan=True))
-
-
-def digest(values: Array) -> str:
-    """Return a short name for the exact contents of an array."""
-    return hashlib.sha256(np.asarray(values, np.float64).tobytes()).hexdigest()[:16]
-
-
-def describe(points: Array, values: dict[str, Tree], **settings: Any) -> Problem:
-    """Return a problem from its functions' values at some points, and its settings."""
-
-    def floats(tree: Tree) -> list[float]:
-        return [float(x) for leaf in jax.tree.leaves(tree) for x in np.ravel(leaf)]
-
-    described = {name: floats(tree) for name, tree in values.items()}
-    return {
-        "points": np.asarray(points, float).tolist(),
-        "dim": points.shape[1],
-        **described,
-        **settings,
-    }
-
-
-def check_same(identify: Callable[[Array], Problem], saved: Problem, what: str) -> None:
-    """Refuse to go on from the work of another problem.
-
-    `identify` describes the present one at some points, or given `None` at points of its own.
-    """
-    dim = identify(None)["dim"]
-    problem = identify(np.array(saved["points"])) if dim == saved["dim"] else {"dim": dim}
-    changed = [name for name in problem if not _same(problem[name], saved.get(name))]
-    if changed:
-        raise StorageError(
-            f"{what} is from a different problem: {', '.join(changed)} changed. It was left as it "
-            "is; repeat the original call, or start afresh"
-        )
 
 
 def restore(tree: Tree) -> Tree:

@@ -239,7 +239,7 @@ class Sticks(Chart):
         return middle - self.depth, middle + self.depth
 
     def edge(self, u: Array) -> Array:
-        # Each break that takes nearly all the stick shrinks the later parts, so they share the depth.
+        # Breaks that take nearly all the stick each shrink the later parts, so share the depth.
         xp, middle = namespace(u), np.log(np.arange(self.dim, 0, -1))
         greedy = xp.sum(u - middle > _SATURATED, axis=-1, keepdims=True)
         depth = xp.maximum(self.depth / (greedy + 1), min(self.depth, _SATURATED))

@@ -10,9 +10,9 @@ from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.domains import simplices
 from jaxreflect.domains.base import Contact, Domain, as_vector
 from jaxreflect.domains.boolean import both
-from jaxreflect.domains.facets import Facets
 from jaxreflect.domains.box import check_bounds
 from jaxreflect.domains.charts import Chart, Sticks
+from jaxreflect.domains.facets import Facets
 from jaxreflect.domains.linear import LinearSystem
 from jaxreflect.domains.presolve import check_size, presolve
 from jaxreflect.errors import DomainError

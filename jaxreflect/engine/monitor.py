@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxreflect.core import checks, storage
+from jaxreflect.core import checks, identity, storage
 from jaxreflect.core.host import Array, Tree, float_type
 from jaxreflect.errors import Interrupted, StorageError
 
-Upgrade = Callable[[storage.Problem, dict[str, Array]], tuple[storage.Problem, dict[str, Array]]]
+Upgrade = Callable[[identity.Problem, dict[str, Array]], tuple[identity.Problem, dict[str, Array]]]
 
 _QUIET_SECONDS = 2.0
 
@@ -48,7 +48,7 @@ class Monitor:
         self,
         progress: bool | None = False,
         checkpoint: Any = None,
-        identify: Callable[[Array], storage.Problem] | None = None,
+        identify: Callable[[Array], identity.Problem] | None = None,
         every: float = 60.0,
         upgrade: Upgrade | None = None,
     ) -> None:
@@ -65,14 +65,15 @@ class Monitor:
         if self._path is None:
             return
         assert identify is not None
+        self._identify = identify
         if self._path.exists():
             header, self._arrays = storage.read(self._path, "checkpoint")
             self._problem = header["problem"]
             if upgrade is not None and header["version"] == 1:
                 self._problem, self._arrays = upgrade(self._problem, self._arrays)
-            storage.check_same(identify, self._problem, f"checkpoint {str(self._path)!r}")
+            identity.check_same(identify, self._problem, f"checkpoint {str(self._path)!r}")
         else:
-            self._problem = identify(None)
+            self._problem = identity.stored(identify(None))
             self._flush()  # find out now if the file cannot be written
             if self._failure is not None:
                 raise self._failure
@@ -119,6 +120,11 @@ class Monitor:
     def saves(self) -> bool:
         """Whether there is a checkpoint file."""
         return self._path is not None
+
+    def describe_at(self, points: Array) -> None:
+        """From now on, know the problem by these points."""
+        if self.saves:
+            self._problem = identity.stored(self._identify(points))
 
     def is_due(self) -> bool:
         """Tell whether it is time to save."""
@@ -169,7 +175,7 @@ def open_monitor(
     progress: bool | None,
     checkpoint: Any,
     every: Any,
-    identify: Callable[[Array], storage.Problem],
+    identify: Callable[[Array], identity.Problem],
     eager: bool,
     upgrade: Upgrade | None = None,
 ) -> Monitor:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxreflect.core import checks, storage
+from jaxreflect.core import checks, identity
 from jaxreflect.core.functions import capture
 from jaxreflect.core.gradients import refuse_jumps
 from jaxreflect.core.host import (
@@ -143,7 +143,7 @@ def _average(
         name: None if f is None else capture(f, name, domain.dim) for name, f in given.items()
     }
     problem, functions = refuse_jumps(problem, functions)
-    task = Task(key, problem, functions, ensemble)
+    task = Task(key, problem, functions, ensemble, domain)
     sizes = {"t1": t1, "burn_in": burn_in, "step_size": step_size}
     eager = is_eager(key, problem, functions, sizes)
     goal = multilevel.check_goal(
@@ -158,10 +158,10 @@ def _average(
             "x0 has several points, but tolerance chooses the number of chains; pass one"
         )
 
-    def identify(points: Array) -> storage.Problem:
+    def identify(points: Array) -> identity.Problem:
         return task.identify(points, **sizes, increments=increments)
 
-    def identify_call(points: Array) -> storage.Problem:
+    def identify_call(points: Array) -> identity.Problem:
         call = {"key": key, "x0": problem.starts, "num_chains": chains, "tolerance": goal}
         earlier = extend and extend._sums["chains"]
         return task.identify(points, **sizes, increments=increments, extend=earlier, **call)
@@ -171,7 +171,7 @@ def _average(
             raise TypeError(
                 "extend must be the result of an average with no tolerance, outside jit"
             )
-        storage.check_same(identify, json.loads(extend._problem), "extend")
+        identity.check_same(identify, json.loads(extend._problem), "extend")
     with open_monitor(progress, checkpoint, checkpoint_every, identify_call, eager) as monitor:
         if goal is not None:
             result = _to_tolerance(task, goal, monitor)

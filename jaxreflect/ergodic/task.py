@@ -5,14 +5,17 @@ import functools
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxreflect.core import storage
+from jaxreflect.core import identity
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import (
     Array,
     Tree,
     compute,
 )
+from jaxreflect.domains.base import Domain
+from jaxreflect.domains.identity import describe
 from jaxreflect.domains.starts import survey
 from jaxreflect.ergodic.sums import Sums
 from jaxreflect.paths.grid import Uniform
@@ -46,6 +49,8 @@ class Task:
     problem: Problem
     functions: dict[str, Function | None]
     ensemble: bool
+    domain: Domain
+    """As the user built it."""
 
     def walk(self, h: Array, burn_in: Array, increments: str) -> MirrorWalk:
         sde, domain, _ = self.problem
@@ -66,11 +71,15 @@ class Task:
     def probe(self, points: Array) -> dict[str, Tree]:
         return compute(_probe, self.problem._replace(starts=None), self.functions, points)
 
-    def identify(self, points: Array, **settings: Any) -> storage.Problem:
-        points = self.points if points is None else points
+    def identify(self, points: Array, **settings: Any) -> identity.Problem:
+        if points is None:  # the chains are likelier to be near their starts than anywhere else
+            starts = np.reshape(self.problem.starts, (-1, self.domain.dim))[:4]
+            points = np.r_[starts, self.points[len(starts) :]]
         settings = {
-            k: v if v is None or isinstance(v, str) else storage.digest(v)
+            k: v if v is None or isinstance(v, str) else identity.digest(v)
             for k, v in settings.items()
         }
         call = "ensemble_average" if self.ensemble else "time_average"
-        return storage.describe(points, self.probe(points), call=call, **settings)
+        return identity.describe(
+            points, self.probe(points), call=call, **settings, **describe(self.domain, points)
+        )

@@ -10,6 +10,7 @@ from jaxreflect import kernels
 from jaxreflect.core import bits, checks
 from jaxreflect.core.extras import require
 from jaxreflect.core.host import Array
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain, prepare
 from jaxreflect.domains.starts import check_points
 from jaxreflect.kernels import hamiltonian
@@ -28,6 +29,7 @@ class _Mirror:
     init = staticmethod(kernels.reflect.init)
 
     @staticmethod
+    @entry_point
     def step(
         key: Any, state: Any, logdensity: Any, domain: Domain, *, step_size: Any, metric: Any = None
     ) -> tuple[hamiltonian.State, hamiltonian.Info]:
@@ -60,10 +62,12 @@ def _bind(
             else state._replace(logdensity_grad=function(state.logdensity_grad))
         )
 
+    @entry_point
     def init(position: Any, logdensity_fn: Any) -> Any:
         x = check_points(prepared, names.pack(position, "position"), "position")
         return convert(kernel.init(x, of_vector(logdensity_fn), domain), names.unpack)
 
+    @entry_point
     def step(rng_key: Any, state: Any, logdensity_fn: Any, **parameters: Any) -> Any:
         state = convert(state, lambda values: jnp.asarray(names.pack(values, "position")))
         state, info = kernel.step(rng_key, state, of_vector(logdensity_fn), domain, **parameters)

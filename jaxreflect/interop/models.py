@@ -22,6 +22,7 @@ Sites: TypeAlias = dict[str, Array]
 
 Constraint: TypeAlias = Callable[[Sites], Tree]
 
+CHAINS = 64
 _LOOKED_AT = 512
 _FEWEST_VALUES = 1 / 8
 """The share of distinct values below which a continuous variable is on a lattice."""
@@ -108,7 +109,7 @@ def sample(
 ) -> dict[str, Sites]:
     """Sample a model, and return the groups of its ArviZ data."""
     domains, constraint = model.pose(constraint)
-    out = draw(key, model.density, domains, constraint=constraint, **options)
+    out = draw(key, model.density, domains, constraint=constraint, usual_chains=CHAINS, **options)
     groups = {"posterior": posterior(model, out), "sample_stats": out._statistics()}
     if likelihood is not None:
         groups["log_likelihood"] = at_draws(likelihood, out._points, out._names, "log likelihood")

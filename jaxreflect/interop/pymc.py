@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxreflect.core.extras import require
 from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.settings import entry_point
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint, Sites
 from jaxreflect.sampling.export import inference_data
@@ -75,12 +76,13 @@ def _start(model: Tree, overrides: Mapping[str, Tree] | None) -> Sites:
     return {v.name: point[v.name] for v in model.value_vars}
 
 
+@entry_point
 def sample(
     key: Array,
     model: Tree = None,
     constraint: Constraint | None = None,
     *,
-    num_chains: int = 64,
+    num_chains: int | None = None,
     initvals: Mapping[str, Tree] | Sequence[Mapping[str, Tree]] | None = None,
     log_likelihood: bool = False,
     idata_kwargs: Mapping[str, Tree] | None = None,
@@ -96,7 +98,7 @@ def sample(
         model: By default, the model of the enclosing `with` block.
         constraint: Maps a dict of the free and deterministic variables, as JAX arrays, to one or
             more numbers.
-        num_chains: How many chains.
+        num_chains: By default 64 on a CPU.
         initvals: Where to start, as for `pymc.sample`: a dict, or a list of them that the chains
             share out. By default the model's initial values are one start among others.
         log_likelihood: Whether to add the group that `arviz.loo` needs.
@@ -114,7 +116,7 @@ def sample(
         if initvals is None:
             options["guess"] = starts[0]
         else:
-            dealt = [starts[i % len(starts)] for i in range(num_chains)]
+            dealt = [starts[i % len(starts)] for i in range(num_chains or models.CHAINS)]
             options["init"] = jax.tree.map(lambda *values: np.stack(values), *dealt)
 
         latent, logp = [v.name for v in model.free_RVs], bridge.get_jaxified_logp(model)

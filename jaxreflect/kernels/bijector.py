@@ -7,6 +7,7 @@ handled by outside reflection.
 from typing import Any, NamedTuple
 
 from jaxreflect.core.host import Array
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Chart
 from jaxreflect.domains.polytope import without_walls
@@ -52,6 +53,7 @@ def pull_back(logdensity: LogDensity | None, chart: Chart) -> LogDensity:
     return pulled
 
 
+@entry_point
 def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
     """Return the state at a point inside the domain. `logdensity=None` is uniform."""
     chart, _ = _unconstrain(domain)
@@ -60,6 +62,7 @@ def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
     return State(position, value, gradient, free)
 
 
+@entry_point
 def step(
     key: Any,
     state: State,

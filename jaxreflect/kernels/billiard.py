@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed, dot, jaxreflect_any_chain, norm
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain, onto_hull
 from jaxreflect.domains.box import Box
 from jaxreflect.domains.facets import Facets, assemble
@@ -24,6 +25,7 @@ from jaxreflect.kernels.reflect import init
 __all__ = ["init", "step"]
 
 
+@entry_point
 def step(
     key: Any,
     state: State,

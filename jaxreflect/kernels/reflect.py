@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Domain, onto_hull
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State, Steering
@@ -19,11 +20,13 @@ from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State, Steeri
 __all__ = ["init", "step"]
 
 
+@entry_point
 def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
     """Return the state at a point inside the domain. `logdensity=None` is uniform."""
     return hamiltonian.at(hamiltonian.as_position(position, domain.dim), logdensity)
 
 
+@entry_point
 def step(
     key: Any,
     state: State,

@@ -12,6 +12,7 @@ from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_device, warn
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import Contact, Domain, prepare
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
@@ -24,8 +25,8 @@ from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling import verdict
 from jaxreflect.sampling.flights import Flights
 from jaxreflect.sampling.names import Names
-from jaxreflect.sampling.sampler import mirror_start, mirror_walk
 from jaxreflect.sampling.posed import pose
+from jaxreflect.sampling.sampler import mirror_start, mirror_walk
 from jaxreflect.sampling.warmup.stages import warm_up
 from jaxreflect.sampling.warmup.tuner import Options
 
@@ -131,6 +132,7 @@ def _resample(key: Array, weights: Array, count: int) -> Array:
     return index.clip(max=len(weights) - 1)[xp.argsort(ranks)]
 
 
+@entry_point
 def sample_boundary(
     key: Any,
     logdensity: Callable[[Any], Any] | None,

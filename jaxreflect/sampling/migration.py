@@ -6,7 +6,7 @@ That version had no energies and no count of divergences. Its checkpoints named 
 
 import numpy as np
 
-from jaxreflect.core import storage
+from jaxreflect.core import identity, storage
 from jaxreflect.core.host import Array
 from jaxreflect.sampling.target import EXACT_METHODS
 
@@ -25,8 +25,8 @@ def upgrade_samples(arrays: dict[str, Array]) -> dict[str, Array]:
 
 
 def upgrade_checkpoint(
-    method: str, problem: storage.Problem, arrays: dict[str, Array]
-) -> tuple[storage.Problem, dict[str, Array]]:
+    method: str, problem: identity.Problem, arrays: dict[str, Array]
+) -> tuple[identity.Problem, dict[str, Array]]:
     """Rewrite a checkpoint for a call with this `method`. A warm-up with no draws starts again."""
     if problem.get("call") != "sample":
         return problem, arrays

@@ -113,7 +113,8 @@ def _product(parts: list[Domain]) -> Domain:
     """Join domains. Neighbouring boxes become one, which compiles as fast as any one of them."""
     factors: list[Domain] = []
     for boxes, run in itertools.groupby(parts, lambda part: isinstance(part, Box)):
-        factors += [Box._joined(list(run))] if boxes else run  # type: ignore[arg-type]
+        neighbours = list(run)
+        factors += [Box._joined(neighbours)] if boxes else neighbours  # type: ignore[arg-type]
     return factors[0] if len(factors) == 1 else Product(*factors)
 
 

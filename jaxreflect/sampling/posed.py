@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreflect.core import storage
+from jaxreflect.core import identity
 from jaxreflect.core.functions import Function, capture
-from jaxreflect.core.host import Array, is_traced, known, namespace, show
+from jaxreflect.core.host import Array, float_type, is_traced, namespace, rounding, show
 from jaxreflect.core.numerics import FAR
 from jaxreflect.domains.base import Domain, prepare
+from jaxreflect.domains.identity import describe
 from jaxreflect.domains.polytope import without_walls
 from jaxreflect.domains.starts import check_bounded, dispersed, survey
 from jaxreflect.errors import EmptyDomainError
@@ -179,9 +180,9 @@ def pose(
         return Posed(None, domain, prepared, frame, points, points[:0])
 
     density = probe.workable(capture(logdensity, "logdensity", domain.dim, shapes=[()]), domain.dim)
-    if given is not None and not is_traced(density, given):
-        if (bad := ~np.isfinite(probe.density_at(density, given)[0])).any():
-            refuse_value(density, given[np.argmax(bad)], "a point of init")
+    checkable = given is not None and not is_traced(density, given)
+    if checkable and (bad := ~np.isfinite(probe.density_at(density, given)[0])).any():
+        refuse_value(density, given[np.argmax(bad)], "a point of init")
     given = _viable(density, prepared, guess) if given is None else given
     found = without_walls(domain)
     frame = through(density, *found) if found else build(density, domain, prepared, "reflect")
@@ -189,11 +190,23 @@ def pose(
         return Posed(density, domain, prepared, frame, *_find_points(frame, prepared, given))
 
 
-def identify(posed: Posed, points: Array, **settings: object) -> storage.Problem:
-    """Describe a sampling problem at some points, by default its own."""
-    points = posed.points[:_IDENTIFYING] if points is None else points
-    values = {
-        "logdensity": probe.density_at(posed.logdensity, points)[0],
-        "domain": probe.depth_at(posed.prepared, points),
-    }
-    return storage.describe(points, values, **settings)
+def _noise(logdensity: Function | None, points: Array, gradient: Array) -> Array:
+    """Return how far other arithmetic might move a gradient, by what rounding the point does."""
+    signs = np.random.default_rng(0).choice([-np.inf, np.inf], points.shape)
+    nudged = np.nextafter(points.astype(float_type()), signs.astype(float_type()))
+    change = np.nan_to_num(np.abs(probe.density_at(logdensity, nudged)[1] - gradient))
+    size = np.median(np.nan_to_num(np.abs(gradient)), axis=0)
+    return (4 * change + 12 * np.median(change, axis=0) + 2e-5 * size).ravel()
+
+
+def identify(posed: Posed, points: Array | None, **settings: object) -> identity.Problem:
+    """Describe a sampling problem at some points: where its chains are, or else at its own."""
+    points = (posed.points if points is None else points)[:_IDENTIFYING]
+    value, gradient = probe.density_at(posed.logdensity, points)
+    depth = probe.depth_at(posed.prepared, points)
+    values = {"logdensity": value, "gradient": gradient, "domain": depth}
+    with np.errstate(all="ignore"):
+        blur = 1e-5 * np.abs(depth).max() + 4 * rounding() * np.abs(points).max()
+        noise = {"gradient": _noise(posed.logdensity, points, gradient), "domain": blur}
+    entries = describe(posed.domain, points) | settings | {identity.NOISE: noise}
+    return identity.describe(points, values, **entries)

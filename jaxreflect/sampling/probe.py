@@ -18,11 +18,13 @@ from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Chart, Identity, place
 from jaxreflect.engine.fusion import total_work
+from jaxreflect.engine.sizes import map_chains
 from jaxreflect.kernels.hamiltonian import State
 from jaxreflect.sampling.target import Target
 
 T = TypeVar("T")
 
+_MANY = 2**13
 _COSTLY = 20_000
 """Operations in one evaluation, beyond which the density dwarfs the host's own work."""
 
@@ -105,7 +107,10 @@ def density_at(logdensity: Function | None, x: Array) -> tuple[Array, Array]:
     """Return the log density and its gradient at some of the user's points."""
     if logdensity is None:
         return np.zeros(len(x)), np.zeros(x.shape)
-    return cast(in_batches(_density, logdensity, x, size=batch_size(logdensity)), float)
+    if is_traced(logdensity, x):
+        return map_chains(jax.value_and_grad(logdensity), jnp.asarray(x, float))
+    size = batch_size(logdensity) * (16 if len(x) > _MANY else 1)
+    return cast(in_batches(_density, logdensity, x, size=size), float)
 
 
 def depth_at(domain: Domain, x: Array) -> Array:

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxreflect.core import checks, storage
+from jaxreflect.core import checks, identity
 from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import Array, is_eager, is_traced, warn
+from jaxreflect.core.host import Array, cast, is_eager, is_traced, warn
 from jaxreflect.domains.base import prepare
 from jaxreflect.domains.starts import check_points
+from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT, as_scale
-from jaxreflect.sampling import resume
+from jaxreflect.sampling import probe, resume
 from jaxreflect.sampling.names import flatten
 from jaxreflect.sampling.posed import identify, pose
 from jaxreflect.sampling.probe import Underivable
@@ -26,11 +27,17 @@ from jaxreflect.sampling.warmup.tuner import Options
 DEFAULT_CHAINS = 256
 
 
+def _places(warm: Warm) -> Array:
+    """Return the user's points where some of the chains are."""
+    return cast(cast(probe.to_user(warm.target, warm.chains.state.position[:256])), float)
+
+
 class Request:
     """The checked arguments that `sample` and `sample_chunks` share.
 
-    A bridge may add a `guess`: points to start from among others, if the density is positive there.
-    It may also have other `usual_chains`.
+    A bridge may add a `guess`: points to start from among others, if they are in the support.
+    It may also have other `usual_chains`. An accelerator gets more than those, as far as it has room
+    for `held_draws` of each, unless that is `None`.
     """
 
     def __init__(
@@ -50,6 +57,7 @@ class Request:
         extend: Samples | None = None,
         guess: Any = None,
         usual_chains: int = DEFAULT_CHAINS,
+        held_draws: int | None = None,
     ) -> None:
         self.key, self.metric, self.extend = checks.key_words(key), metric, extend
         checks.choice(method, "method", ("auto", *EXACT_METHODS, "mirror"))
@@ -67,6 +75,8 @@ class Request:
         logdensity, domain, init, self.step_size = refuse_gradient(inputs, NO_GRADIENT)
 
         self.init = None if init is None else check_points(prepare(domain), init, "init")
+        if held_draws is not None:
+            usual_chains = default_chains(usual_chains, held_draws * (domain.dim + 5))
         self.chains = checks.count_chains(self.init, "init", num_chains, "num_chains", usual_chains)
         self.posed = pose(logdensity, domain, self.init, self.names.pack(guess, "guess"))
         self.eager = is_eager(self.key, self.posed, self.init, self.step_size)
@@ -91,7 +101,7 @@ class Request:
                 f"extend is {earlier!r}; leave out num_chains, method and thin, which it fixes"
             )
         if earlier._problem is not None and not is_traced(self.posed):
-            storage.check_same(
+            identity.check_same(
                 lambda points: identify(self.posed, points), json.loads(earlier._problem), "extend"
             )
         self.method = earlier.method
@@ -101,14 +111,14 @@ class Request:
         what = f"{self.chains:,} chains of {draws:,} draws in {dim} dimensions"
         checks.fits_in_memory(self.chains * (draws + window.DRAWS) * (dim + 4), what, remedy)
 
-    def describe(self, points: Array, **settings: Any) -> storage.Problem:
+    def describe(self, points: Array, **settings: Any) -> identity.Problem:
         """Identify the whole call, for a checkpoint."""
         for name in ("key", "init", "step_size", "metric"):
             value = getattr(self, name)
             settings[name] = (
-                value if value is None or isinstance(value, str) else storage.digest(value)
+                value if value is None or isinstance(value, str) else identity.digest(value)
             )
-        settings["extend"] = self.extend and storage.digest(self.extend._resume["position"])
+        settings["extend"] = self.extend and identity.digest(self.extend._resume["position"])
         options = {"method": self.method, "num_warmup": self.num_warmup, "thin": self.thin}
         return identify(
             self.posed, points, call="sample", num_chains=self.chains, **options, **settings
@@ -129,15 +139,15 @@ class Request:
         return warm_up(self.key, self.posed, options, self.chains, monitor, self.names, init)
 
     def _recall(self, monitor: Monitor) -> Warm | None:
-        """Return the finished warm-up that a checkpoint holds, if its coordinates are still right."""
+        """Return a checkpoint's finished warm-up, if its coordinates are still right."""
         if not (saved := monitor.entries("start")):
             return None
         warm = resume.unpack(self.posed, EXACT_METHODS[int(saved["method"])], saved)
         if warm is not None and resume.fits(warm, *warm.chains.state[:2]):
             return warm
         warn(
-            "the checkpoint's chains are in coordinates that cannot be rebuilt for the domain as it "
-            "is now written, so the run starts again"
+            "the checkpoint's chains are in coordinates that cannot be rebuilt for the domain as "
+            "it is now written, so the run starts again"
         )
         monitor.forget("")
         return None
@@ -164,11 +174,15 @@ class Request:
             if (warm := self._recall(monitor)) is None:
                 warm = self._warm_up(monitor, self.init)
                 monitor.forget("tuning/")
+                monitor.describe_at(_places(warm) if self.eager else None)
                 monitor.keep("start", resume.pack(warm))
             state = exact_start(warm, self.thin)
-            if self.method == "mirror":
-                warm, state = None, self._mirror_start(warm)
-        problem = identify(self.posed, None) if self.eager else None
+        problem = None
+        if self.eager and not is_traced(state):
+            places = np.asarray(state["position"], float) if warm is None else _places(warm)
+            problem = identity.stored(identify(self.posed, places))
+        if self.method == "mirror" and warm is not None:
+            state, warm = self._mirror_start(warm), None
         target, method = (None, "mirror") if warm is None else (warm.target, warm.method)
         return Sampler(self.key, self.posed, target, method, self.names, problem), state
 

@@ -51,7 +51,7 @@ def _target(posed: Posed, kernel: str, arrays: Mapping[str, Array]) -> Target | 
 
 
 def unpack(posed: Posed, method: str, arrays: Mapping[str, Array]) -> Warm | None:
-    """Undo `pack`, or return `None` if the problem, as it is now written, has no such coordinates."""
+    """Undo `pack`, or return `None` if the problem as now written has no such coordinates."""
     try:
         target = _target(posed, posed.frame.kernel if method == "tempered" else method, arrays)
     except DomainError:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxreflect.core import checks, storage
+from jaxreflect.core import checks, identity
 from jaxreflect.core.host import Array, Tree, is_traced, warn
+from jaxreflect.core.settings import entry_point, own_settings
 from jaxreflect.engine.monitor import Monitor, open_monitor
 from jaxreflect.errors import Interrupted
 from jaxreflect.sampling import migration, summary, verdict
@@ -24,6 +25,7 @@ _FIRST_DRAWS = 32
 """With `target_ess`: enough to judge how many more are needed."""
 
 
+@entry_point
 def sample(
     key: Any,
     logdensity: Callable[[Any], Any] | None,
@@ -50,7 +52,8 @@ def sample(
         key: A JAX key.
         logdensity: An unnormalised log density of one point, or `None` for uniform.
         domain: A domain, or a dict of them, which may be nested. `logdensity` takes the same form.
-        num_chains: By default 256, or the number of points in `init`.
+        num_chains: By default the number of points in `init`, or else 256 on a CPU, and on an
+            accelerator as many as fill it.
         num_draws: Draws kept from each chain. By default 1,000, or as few as `target_ess` needs.
         num_warmup: Transitions spent tuning. By default, as many as the tuning takes to settle.
             For `"mirror"`, the draws to discard.
@@ -102,7 +105,8 @@ def draw(
     if target_ess is not None:
         target_ess = float(checks.positive_scalar(target_ess, "target_ess"))
     count = _FIRST_DRAWS if num_draws is None and target_ess is not None else stated
-    request = Request(key, logdensity, domain, **options)
+    held = stated if checkpoint is None else None  # a file must resume on any device
+    request = Request(key, logdensity, domain, held_draws=held, **options)
     request.check_memory(
         count, "lower num_chains or num_draws, raise thin, or use rf.sample_chunks"
     )
@@ -111,7 +115,7 @@ def draw(
             "target_ess sets the shape of the result, so it cannot be used under jit or vmap"
         )
 
-    def describe(points: Array) -> storage.Problem:
+    def describe(points: Array) -> identity.Problem:
         return request.describe(points, num_draws=stated, target_ess=target_ess)
 
     result, upgrade = (
@@ -136,6 +140,7 @@ def draw(
     return result
 
 
+@entry_point
 def sample_chunks(
     key: Any,
     logdensity: Callable[[Any], Any] | None,
@@ -160,14 +165,14 @@ def sample_chunks(
     """
     size = checks.count(chunk_size, "chunk_size")
     total = math.inf if num_draws is None else checks.count(num_draws, "num_draws")
-    request = Request(key, logdensity, domain, **options)
+    request = Request(key, logdensity, domain, held_draws=size, **options)
     request.check_memory(int(min(size, total)), "lower num_chains or chunk_size")
 
     def stream(left: float) -> Iterator[Samples]:
-        with Monitor(progress) as monitor:
+        with own_settings(), Monitor(progress) as monitor:
             sampler, resume = request.start(monitor)
         while left > 0:
-            with Monitor(progress) as monitor:
+            with own_settings(), Monitor(progress) as monitor:
                 chunk = sampler.draw(resume, int(min(size, left)), monitor)
             resume, left = chunk._resume, left - size
             judge(chunk)

@@ -23,8 +23,8 @@ from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, in_user_terms, walk_for
 from jaxreflect.sampling.names import Names
-from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.posed import Posed
+from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.resume import pack
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup.stages import Warm

@@ -3,7 +3,7 @@
 Each check passes only if a comparison is true, so that a NaN fails it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def _rough_r_hat(draws: Array) -> Array:
     return np.sqrt(1 - 1 / half + means.var(axis=(1, 3), ddof=1) / within).max(axis=0)
 
 
-def _disagreement(draws: Array, moving: Array, labels: Sequence[str], stride: int) -> str | None:
+def _disagreement(draws: Array, moving: Array, labels: list[str], stride: int) -> str | None:
     """Say how the chains disagree, if they do."""
     chains, length, _ = draws.shape
     if length >= 2 * convergence.LEAST_DRAWS:
@@ -80,7 +80,7 @@ def _disagreement(draws: Array, moving: Array, labels: Sequence[str], stride: in
     return None
 
 
-def judge_draws(draws: Array, labels: Sequence[str], method: str, stride: int = 1) -> None:
+def judge_draws(draws: Array, labels: list[str], method: str, stride: int = 1) -> None:
     """Warn if draws of shape `(chains, draws, len(labels))` are not finite, or have not mixed.
 
     They may be one in every `stride` of the draws that the result was made from.
@@ -107,7 +107,7 @@ def judge_draws(draws: Array, labels: Sequence[str], method: str, stride: int = 
 
 
 def judge_transitions(counts: Mapping[str, Array], steps: int, method: str) -> None:
-    """Warn of stuck chains, divergences, NaN densities and capped paths, from each chain's counts."""
+    """Warn of stuck chains, divergences, NaN densities and capped paths, from their counts."""
     counts = {name: np.asarray(count) for name, count in counts.items()}
     total = steps * len(counts["nonfinite"])
     if method == "mirror":

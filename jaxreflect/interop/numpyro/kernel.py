@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits, checks, storage
+from jaxreflect.core import bits, checks, identity
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import Array, Tree, is_traced, to_device
 from jaxreflect.core.pytree import replace
+from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.base import prepare
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.walk import Clock
@@ -97,7 +98,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         if not callable(model) or not (constraint is None or callable(constraint)):
             raise TypeError("pass a model function, and a constraint that is a function or None")
         self.model, self._constraint, self._strategy = model, constraint, init_strategy
-        self._options = {"metric": metric, "method": method, "thin": thin}
+        self._options: dict[str, Tree] = {"metric": metric, "method": method, "thin": thin}
         self._sample_fn: Tree = None  # NumPyro reads this to see whether `init` has run
         self._pilots: dict[Hashable, Tree] = {}
 
@@ -112,7 +113,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         arguments = (self.model, model_args, model_kwargs or {})
         return functools.partial(constrain, *arguments, return_deterministic=True)
 
-    def _warm_up(self, program: Program, chains: int, init: Sites | None) -> tuple[Names, Tree]:
+    def _warm_up(self, program: Program, chains: int, init: Tree) -> tuple[Names, Tree]:
         """Return the names of the coordinates, and what warmed-up chains go on from."""
         model = program.as_model()
         domains, constraint = model.pose(self._constraint)
@@ -120,13 +121,13 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         if init is not None:  # as many points as warm-up has chains
             packed = jnp.atleast_2d(flatten(domains)[1].pack(init, "init_params"))
             init = packed[np.arange(chains) % len(packed)]
-        given = {"constraint": constraint, "init": init, "guess": guess, "num_chains": chains}
-        request = Request(_WARM_UP_KEY, model.density, domains, **given, **self._options)
+        given = self._options | dict(constraint=constraint, init=init, guess=guess)
+        request = Request(_WARM_UP_KEY, model.density, domains, num_chains=chains, **given)
         if not request.eager:
             return request.names, request.start(Monitor())[1]
 
         leaves, structure = jax.tree.flatten((request.posed[:2], init))
-        problem = (chains, structure, *map(storage.digest, leaves))
+        problem = (chains, structure, *map(identity.digest, leaves))
         if problem not in self._pilots:
             with Monitor(None) as monitor:
                 sampler, resume = request.start(monitor)
@@ -134,6 +135,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         models.posterior(model, self._pilots[problem])
         return request.names, self._pilots[problem]._resume
 
+    @entry_point
     def init(
         self,
         rng_key: Array,
@@ -173,6 +175,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         target = build(density, domain, prepare(domain), "reflect")
         return replace(target, box_walls=None) if constraint is None else target, names
 
+    @entry_point
     def sample(
         self,
         state: ReflectedState,

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import jax
 
 from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.settings import entry_point
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint
 from jaxreflect.interop.numpyro.program import Program, Strategy, numpyro
@@ -33,6 +34,7 @@ def _any_start(program: Program) -> dict[str, Array]:
     return program.start(numpyro.infer.init_to_feasible, jax.random.key(0))
 
 
+@entry_point
 def sample(
     key: Array,
     model: Callable[..., Tree],
@@ -59,7 +61,7 @@ def sample(
         model_args: Its positional arguments.
         model_kwargs: Its keyword arguments.
         constraint: Maps a dict of the latent and deterministic sites to one or more numbers.
-        num_chains: By default 64, or the number of points in `init`.
+        num_chains: By default the number of points in `init`, or else 64 on a CPU.
         init: The value of each latent site, for all chains or for each.
         init_strategy: One of NumPyro's `init_to_...` functions. Its points are starts among others.
         log_likelihood: Whether to add the group that `arviz.loo` needs.
@@ -70,7 +72,7 @@ def sample(
     program = Program.read(model, model_args, model_kwargs, keep_supports=True)
     if init is not None:
         options["init"] = _init(program, init)
-    options |= {"num_chains": num_chains, "usual_chains": 64}
+    options["num_chains"] = num_chains
 
     def run(strategy: Strategy | None) -> dict[str, dict[str, Array]]:
         guess = {"guess": strategy and program.starts(strategy)}

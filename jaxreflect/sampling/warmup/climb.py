@@ -135,7 +135,7 @@ def _step(frame: Target, scouts: Scouts, words: Array, longest: Array) -> Scouts
 
 
 def _is_busy(before: Scouts, after: Scouts) -> Array:
-    """Tell whether the best scout, or a tenth of them, still climbs or still changes its strides."""
+    """Tell whether the best scout, or a tenth of them, still climbs or changes its strides."""
     xp, dim = namespace(before, after), before.points.shape[1]
     chance = 4 + 3 * dim**0.5 + 1e-5 * abs(after.logdensity)
     climbing = after.logdensity - before.logdensity > chance

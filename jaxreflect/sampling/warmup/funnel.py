@@ -20,7 +20,7 @@ _SOFT = 0.35
 """A coordinate is soft if its gradient grows as less than this power of the whole force."""
 
 _SPREAD = 0.6
-"""Of the jitter in a funnel. A path whose pace halves is then still accepted a third of the time."""
+"""Of the jitter in a funnel. A path whose pace halves is then accepted a third of the time."""
 
 _MOST_PACE, _TIMID = 1e4, 1 / 16
 

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxreflect.core.host import Array, namespace
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.target import Target

@@ -15,7 +15,7 @@ CHAINS, DRAWS = 256, 32
 _LAG = 4
 _TOLERABLE, _AIM = 0.25, 0.1
 """Correlations after four draws. The first gives an R-hat of 1.005 in chains of 1,000 draws. A
-funnel, or a target that needs thinning, tends to have slower tails as well, so it is held to the second."""
+funnel, or a target that needs thinning, tends to have slower tails, so it is held to the second."""
 
 _MOST_THIN = 64
 _MOST_STEPS, _MOST_WORK = 1024, 4e6

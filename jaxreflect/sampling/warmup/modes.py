@@ -170,7 +170,7 @@ def distinct(fits: Fits) -> Array:
     alike, kept = _alike(fits), list[int]()
     for i in np.flatnonzero(_weighty(fits)):
         if not alike[i, kept].any():
-            kept.append(i)
+            kept.append(int(i))
     return np.array(kept)
 
 

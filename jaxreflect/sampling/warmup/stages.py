@@ -1,5 +1,6 @@
 """Warm-up from end to end: find the mass, choose a kernel, tune it, and think again if need be."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -54,6 +55,10 @@ def _begin(
 
 def _review(job: Schedule, target: Target, now: Progress) -> tuple[Target, Progress]:
     """Tune a kernel, and ask at each check of the mixing whether another would do better."""
+
+    def is_due(checks: Array, now: Progress) -> Array:
+        return job.is_over(now) | (now.checks > checks)
+
     may_switch = True
     while True:
         if now.checks and not now.unchecked:
@@ -68,12 +73,7 @@ def _review(job: Schedule, target: Target, now: Progress) -> tuple[Target, Progr
                     continue
         if job.is_over(now):
             return target, now
-        now = job.tune(
-            target.kernel,
-            target,
-            now,
-            lambda p, seen=now.checks: job.is_over(p) | (p.checks > seen),
-        )
+        now = job.tune(target.kernel, target, now, functools.partial(is_due, now.checks))
 
 
 def _plain(job: Schedule, given: Array | None) -> tuple[Target, Progress]:

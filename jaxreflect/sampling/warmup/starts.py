@@ -1,4 +1,4 @@
-"""From the scouts to the chains: coordinates about the mass, a first tuning, and starting points."""
+"""From the scouts to the chains: coordinates about the mass, a first tuning, and first points."""
 
 from typing import NamedTuple
 

@@ -39,7 +39,8 @@ def _fit(
     tuning = starts.first_tuning(target, job.options, mixture.scales[0])._replace(mixture=mixture)
     own, now = job.begin(name, target, points, tuning, spent)
     now = job.tune(name, own, now, lambda now: now.windows >= _LONE_WINDOWS)
-    return now, modes.weigh(*cast((now.tuning.mixture, now.chains.state), float))
+    assert now.tuning.mixture is not None
+    return now, modes.weigh(cast(now.tuning.mixture, float), cast(now.chains.state, float))
 
 
 def _cover(job: Schedule, target: Target, found: Found, spent: Array) -> tuple[Progress, Fits]:

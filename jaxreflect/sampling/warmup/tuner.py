@@ -99,7 +99,7 @@ def begin(target: Target, options: Options, chains: Chain, tuning: Tuning) -> Pr
 def learn(target: Target, options: Options, last: Progress, window: Window) -> Progress:
     """Retune from one window. `last.chains` are those that it left."""
     chains, recent = last.chains, mixing.remember(last.recent, window)
-    now = cast(last._replace(chains=None, recent=None), float)
+    now = cast(last._replace(chains=None, recent=None), float)  # type: ignore[arg-type]
     xp, old = namespace(now, window), now.tuning
     seen = ensemble.measure(window, old.scale, now.centre, now.level)
     if old.mixture is None:

@@ -1,0 +1,91 @@
+"""A domain's numbers, in a form that no order or scaling of its rows and parts alters."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxreflect.core.functions import Function
+from jaxreflect.core.host import Array, Tree, compute, float_type
+from jaxreflect.core.identity import Part, digest
+from jaxreflect.domains.base import Domain
+from jaxreflect.domains.polytope import Polytope
+
+_MOST_LISTED = 2**16
+_DIRECTIONS = 128
+_REACHES = (2.0, 30.0, 1e4)
+"""In widths of the chains: where a user's function is asked about its walls."""
+
+
+def _weights(count: int) -> Array:
+    """Return numbers from -1 to 1 with no simple pattern, which are the same on every machine."""
+    index = np.arange(1, count + 1, dtype=np.uint64)
+    return (index * index * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2**23 - 1
+
+
+def _rows(matrix: Array, limits: Array, either_sign: bool) -> list[float]:
+    """Return two numbers a row, which a relative change of any of its entries moves."""
+    matrix, limits = np.asarray(matrix, float), np.asarray(limits, float)
+    sizes = np.abs(matrix).max(axis=1, initial=1e-300)
+    ratios = matrix / sizes[:, None]
+    logs = np.sign(ratios) * np.log(np.maximum(np.abs(ratios) * 1e12, 1))
+    pairs = np.c_[logs @ (2 + _weights(matrix.shape[1])), limits / sizes]
+    pairs *= np.where(either_sign & (pairs[:, :1] < 0), -1, 1)
+    kept = np.unique(pairs.astype(np.float32), axis=0, return_index=True)[1]
+    return pairs[kept].ravel().tolist()
+
+
+def _nodes(tree: Tree, kind: type | tuple[type, ...]) -> list[Tree]:
+    return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+
+
+def _parts(domain: Domain) -> Iterator[Part]:
+    numbers: dict[str, list[float] | str] = {}
+    fields = [f.name for f in dataclasses.fields(domain) if not f.metadata.get("static")]  # type: ignore[arg-type]
+    if isinstance(domain, Polytope):
+        fields = ["lower", "upper"]
+        numbers["inequality rows"] = _rows(domain.A, domain.b, False)
+        numbers["equality rows"] = _rows(domain.A_eq, domain.b_eq, True)
+    for name in fields:
+        nodes = _nodes(getattr(domain, name), (Domain, Function))
+        for node in nodes:
+            yield from _parts(node) if isinstance(node, Domain) else ()
+        if arrays := [np.ravel(x) for x in nodes if not isinstance(x, Domain | Function)]:
+            values = np.concatenate(arrays).astype(float)
+            numbers[name] = values.tolist() if values.size <= _MOST_LISTED else digest(values)
+    if numbers:
+        yield type(domain).__name__, numbers
+
+
+@jax.jit
+def _depths(domain: Domain, points: Array) -> Array:
+    return jax.vmap(lambda x: domain._gauge(x).depth)(points)
+
+
+def _far_walls(domain: Domain, points: Array) -> list[float]:
+    """Return how far outside the user's functions put points that are far from the chains.
+
+    A function's own numbers cannot be read. But far along an axis, the wall across it decides.
+    """
+    if not any(isinstance(node, Function) for node in _nodes(domain, Function)):
+        return []
+    dim, curved = points.shape[1], domain._split()[1]
+    axes = np.eye(dim)[:: -(-dim // 512)]
+    directions = np.r_[axes, -axes, _weights(_DIRECTIONS * dim).reshape(-1, dim)]
+    widths = np.ptp(points, axis=0) + 1e-3 * np.abs(points[0])
+    far = np.concatenate([points[0] + reach * widths * directions for reach in _REACHES])
+    depths = compute(_depths, curved, far.astype(float_type())).astype(float)
+    return (depths / np.repeat(_REACHES, len(directions))).tolist()
+
+
+def describe(domain: Domain, points: Array) -> dict[str, Tree]:
+    """Return the entries of a problem for a domain as the user built it, given points inside."""
+
+    def order(part: Part) -> tuple[str, str]:
+        rounded = (
+            x if isinstance(x, str) else np.array(x, np.float32).tolist() for x in part[1].values()
+        )
+        return part[0], repr(list(rounded))
+
+    return {"parts": sorted(_parts(domain), key=order), "far walls": _far_walls(domain, points)}
