@@ -180,9 +180,9 @@ def pose(
         return Posed(None, domain, prepared, frame, points, points[:0])
 
     density = probe.workable(capture(logdensity, "logdensity", domain.dim, shapes=[()]), domain.dim)
-    checkable = given is not None and not is_traced(density, given)
-    if checkable and (bad := ~np.isfinite(probe.density_at(density, given)[0])).any():
-        refuse_value(density, given[np.argmax(bad)], "a point of init")
+    if given is not None and not is_traced(density, given):
+        for point in given[~np.isfinite(probe.density_at(density, given)[0])]:
+            refuse_value(density, point, "a point of init")
     given = _viable(density, prepared, guess) if given is None else given
     found = without_walls(domain)
     frame = through(density, *found) if found else build(density, domain, prepared, "reflect")

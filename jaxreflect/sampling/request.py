@@ -36,8 +36,8 @@ class Request:
     """The checked arguments that `sample` and `sample_chunks` share.
 
     A bridge may add a `guess`: points to start from among others, if they are in the support.
-    It may also have other `usual_chains`. An accelerator gets more than those, as far as it has room
-    for `held_draws` of each, unless that is `None`.
+    It may also have other `usual_chains`. An accelerator gets more than those, as far as it has
+    room for `held_draws` of each, unless that is `None`.
     """
 
     def __init__(

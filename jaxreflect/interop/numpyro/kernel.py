@@ -121,7 +121,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         if init is not None:  # as many points as warm-up has chains
             packed = jnp.atleast_2d(flatten(domains)[1].pack(init, "init_params"))
             init = packed[np.arange(chains) % len(packed)]
-        given = self._options | dict(constraint=constraint, init=init, guess=guess)
+        given: dict[str, Tree] = dict(self._options, constraint=constraint, init=init, guess=guess)
         request = Request(_WARM_UP_KEY, model.density, domains, num_chains=chains, **given)
         if not request.eager:
             return request.names, request.start(Monitor())[1]
