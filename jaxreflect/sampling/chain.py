@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import Array, Tree, namespace
+from jaxreflect.core.host import Array, Tree, cast, is_traced, namespace
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.charts import Affine, Identity
@@ -17,10 +17,15 @@ from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
 from jaxreflect.kernels import billiard, hamiltonian, jumping, reflect
 from jaxreflect.kernels.hamiltonian import Info, Move, State, Steering, Throttle
 from jaxreflect.kernels.jumping import Mixture
-from jaxreflect.sampling.probe import Underivable
+from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target
 
 Part = TypeVar("Part", "Guide", Throttle, Mixture)
+
+_NARROW, _ROWS = 1024, 4096
+
+_BULKY = 40
+"""Equations in a density."""
 
 SLOTS = 128
 """Draws per call. Warm-up and sampling both use it, and so share one compilation."""
@@ -118,10 +123,14 @@ class ExactWalk(Walk):
             return Noise(jumping.noise_size(self.target.dim))
         return Noise(hamiltonian.noise_size(self.tuning.scale))
 
+    @property
+    def is_bulky(self) -> bool:
+        return probe.size(self.target.logdensity) > _BULKY
+
     def _steering(self, clock: Clock) -> Steering | None:
         if (guide := self.tuning.guide) is None:
             return None
-        if isinstance(self.target.logdensity, Underivable):
+        if isinstance(self.target.logdensity, probe.Underivable):
             return Steering(guide.force, np.True_, np.True_)
         # One path in 64 follows the true gradient, to reach any tails that a guide misses.
         check = (clock.offset == BLOCK - 1) & (clock.block % 2 == 1)
@@ -167,11 +176,30 @@ _tabulate = jax.jit(billiard.tabulate)
 
 
 def in_user_terms(target: Target, draws: Draw) -> Draw:
-    """Map draws, with any leading axes, to the user's points and density."""
+    """Map draws, with axes for chains and draws, to the user's points and density."""
     if isinstance(target.chart, Identity):
         return draws
-    x, values = _convert(target, draws.position, draws.logdensity)
+    narrow = len(draws.position) * target.dim <= _NARROW and target.bends
+    convert = _convert_on_host if narrow and not is_traced(target, draws) else _convert
+    x, values = convert(target, draws.position, draws.logdensity)
     return draws._replace(position=x, logdensity=values)
+
+
+def _convert_on_host(target: Target, positions: Array, values: Array) -> tuple[Array, Array]:
+    """Do without a compilation, which for few chains takes longer than NumPy does."""
+    u, box = positions.reshape(-1, target.dim), cast(target.box)
+    x, volumes = np.empty((len(u), target.outer.size), u.dtype), np.zeros(len(u), u.dtype)
+    for first in range(0, len(u), _ROWS):
+        rows, y = slice(first, first + _ROWS), u[first : first + _ROWS]
+        if box is not None:  # NumPy is far faster along the longer axis
+            upright = jax.tree.map(lambda bound: bound[:, None], box)
+            with np.errstate(all="ignore"):
+                y, _, log_slope, _ = upright.stretch(y.T.copy())
+            y = (upright.resolved(y, 0.5) if target.singular else y).T
+            volumes[rows] = log_slope.sum(axis=0)
+        x[rows], volume = probe.through_outer(target, y)
+        volumes[rows] += volume
+    return x.reshape(*values.shape, -1), values - volumes.reshape(values.shape)
 
 
 @jax.jit

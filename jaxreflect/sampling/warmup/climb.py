@@ -152,11 +152,15 @@ def survivors(good: Array) -> Array:
     return xp.where(good, own, xp.argsort(~good, stable=True)[own % xp.maximum(good.sum(), 1)])
 
 
-def _cull(scouts: Scouts) -> Scouts:
-    """Replace the scouts of places with next to no mass by copies of the others."""
+def _matters(scouts: Scouts) -> Array:
     masses, dim = scouts.log_mass, scouts.points.shape[1]
     margin = _NEGLIGIBLE[0] + _NEGLIGIBLE[1] * dim + 1e-5 * abs(masses.max())
-    source = survivors(masses >= masses.max() - margin)
+    return masses >= masses.max() - margin
+
+
+def _cull(scouts: Scouts) -> Scouts:
+    """Replace the scouts of places with next to no mass by copies of the others."""
+    source = survivors(_matters(scouts))
     return jax.tree.map(lambda x: namespace(scouts).asarray(x)[source], scouts)
 
 
@@ -195,9 +199,9 @@ def find_mass(key: Array, frame: Target, points: Array, *, tempered: bool = Fals
         over = ~(_is_busy(search.scouts, scouts) & patient) | (stage == _SPREADING)
         stage = stage + over * xp.where((stage == _CLIMBING) & (not tempered), 2, 1)
         heat = xp.where(over & (stage == _COOLING), np.resize(_HEATS, count), scouts.heat / 2)
-        scouts = when(
-            over & (stage == _SPREADING), _cull, scouts._replace(heat=xp.maximum(heat, 1))
-        )
+        scouts, arrived = scouts._replace(heat=xp.maximum(heat, 1)), over & (stage == _SPREADING)
+        stage = stage + (arrived & _matters(scouts).all())  # only copies need to spread
+        scouts = when(arrived, _cull, scouts)
         return _Search(scouts, rounds, stage.astype(np.int32))
 
     search = _Search(first, np.int32(0), np.int32(_CLIMBING))

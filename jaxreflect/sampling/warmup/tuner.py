@@ -22,7 +22,7 @@ from jaxreflect.sampling.warmup.window import DRAWS, Window
 LEAST_CHAINS = 64
 """Fewer chains than this are joined by companions during warm-up."""
 
-_CALM_WINDOWS = 8
+_CALM_WINDOWS = 6
 _PATIENCE = 24
 """Windows after which the mixing is checked though the tuning is restless."""
 
