@@ -76,7 +76,7 @@ def shape_of(walk: Walk, needs: Needs, width: int, gaps: Array | None, reversibl
     unroll = 4 if walk.noise.packed and not on_cpu() and not stepwise else 1
     longest = max(1, int(np.max(gaps))) if reversible and gaps is not None else None
     gathers = needs.sparse and on_cpu() and longest is None
-    return Shape(width, needs.record is not None, unroll, gathers, longest, stepwise)
+    return Shape(width, needs.record is not None, unroll, gathers, longest, stepwise, walk.is_bulky)
 
 
 def traced_width(chains: int, needs: Needs, reversible: bool) -> int:
@@ -242,7 +242,7 @@ def _core(
         carry, records = advance(shape, *args)
         return carry, _in_pieces(records) if remote else [records]
 
-    options = cpu_options() if devices[0].platform == "cpu" else None
+    options = cpu_options(shape.bulky) if devices[0].platform == "cpu" else None
     if len(devices) == 1:
         return jax.jit(chains, compiler_options=options)
 

@@ -62,6 +62,7 @@ class Shape(NamedTuple):
     gathers: bool = False
     longest: int | None = None
     stepwise: bool = False
+    bulky: bool = False
 
 
 @jax.jit

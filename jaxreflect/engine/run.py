@@ -1,6 +1,7 @@
 """Running a walk: in interruptible legs when eager, and as one computation when traced."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -64,7 +65,7 @@ def run(
         shape = shape_of(walk, needs, layout.width, gaps, reversible=False)
         slots = layout.slots(slots or len(stops), needs)
         records = jax.tree.map(
-            lambda s: np.empty((chains, len(stops), *s.shape), s.dtype), needs.record
+            lambda s: _aligned((chains, len(stops), *s.shape), s.dtype), needs.record
         )
         zeros = jax.tree.map(
             lambda s: np.broadcast_to(np.zeros((), s.dtype), (chains, *s.shape)), needs.totals
@@ -79,6 +80,13 @@ def run(
     leg = Leg(Clock.at(start), Clock.at(stops), len(stops))
     state, totals, records = _traced(shape, key, walk, leg, np.uint32(first_chain), state)
     return Run(state, totals, records, stops[-1])
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> Array:
+    """Return an empty array that JAX can take over on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _cast(x: Array, dtype: Any) -> Array:

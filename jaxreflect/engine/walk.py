@@ -60,6 +60,11 @@ class Walk(abc.ABC):
         """
         return None
 
+    @property
+    def is_bulky(self) -> bool:
+        """Whether a step has so much code that a run of the usual size is mostly compilation."""
+        return False
+
     def record(self, state: Tree, totals: Tree) -> Tree:
         """Return what to keep at a stop."""
         return None

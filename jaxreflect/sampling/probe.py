@@ -17,6 +17,8 @@ from jaxreflect.core.host import Array, Tree, cast, compute, float_type, is_trac
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Chart, Identity, place
+from jaxreflect.core.jaxprs import equations
+from jaxreflect.engine.compiler import quickly
 from jaxreflect.engine.fusion import total_work
 from jaxreflect.engine.sizes import map_chains
 from jaxreflect.kernels.hamiltonian import State
@@ -48,6 +50,11 @@ class _Unbatchable(Underivable):
 def work(logdensity: Function | None) -> int:
     """Return about the operations in one evaluation."""
     return 0 if logdensity is None else total_work(logdensity.graph.jaxpr)
+
+
+def size(logdensity: Function | None) -> int:
+    """Return the equations in a density, which are what takes time to compile."""
+    return 0 if logdensity is None else sum(1 for _ in equations(logdensity.graph.jaxpr))
 
 
 def batch_size(logdensity: Function | None) -> int:
@@ -96,7 +103,7 @@ def in_batches(function: Callable[..., T], fixed: Tree, *arrays: Array, size: in
     """Call a jitted function on rows of some arrays, in batches that share one compilation."""
     if is_traced(fixed, arrays):
         return function(fixed, *arrays)
-    count, parts = len(arrays[0]), []
+    function, count, parts = quickly(function), len(arrays[0]), []
     for first in range(0, count, size):
         rows = np.minimum(np.arange(first, first + size), count - 1)
         parts.append(compute(function, fixed, *(np.asarray(x[rows], float_type()) for x in arrays)))
@@ -109,8 +116,8 @@ def density_at(logdensity: Function | None, x: Array) -> tuple[Array, Array]:
         return np.zeros(len(x)), np.zeros(x.shape)
     if is_traced(logdensity, x):
         return map_chains(jax.value_and_grad(logdensity), jnp.asarray(x, float))
-    size = batch_size(logdensity) * (16 if len(x) > _MANY else 1)
-    return cast(in_batches(_density, logdensity, x, size=size), float)
+    rows = batch_size(logdensity) * (16 if len(x) > _MANY else 1)
+    return cast(in_batches(_density, logdensity, x, size=rows), float)
 
 
 def depth_at(domain: Domain, x: Array) -> Array:
@@ -123,11 +130,16 @@ def is_inside(domain: Domain, x: Array) -> Array:
     return in_batches(_walls, domain, x)[0]
 
 
+def through_outer(target: Target, y: Array) -> tuple[Array, Array]:
+    """Map points of the target's box to the user's. Also return the log of the change of volume."""
+    if isinstance(target.outer, Identity):
+        return y, 0
+    return in_batches(_forward, target.outer, y, np.zeros((len(y), target.outer.size)))[:2]
+
+
 def box_to_user(target: Target, y: Array) -> Array:
     """Map points of the target's box to the user's."""
-    if isinstance(target.outer, Identity):
-        return y
-    return in_batches(_forward, target.outer, y, np.zeros((len(y), target.outer.size)))[0]
+    return through_outer(target, y)[0]
 
 
 def user_to_box(target: Target, x: Array) -> Array:
