@@ -23,6 +23,7 @@ Array: TypeAlias = Any
 """A JAX array, a tracer or a NumPy array: most code here takes all three."""
 Tree: TypeAlias = Any
 
+_leaves = jax.tree_util.tree_leaves
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -38,7 +39,8 @@ def rounding() -> float:
 
 def is_traced(*trees: Tree) -> bool:
     """Tell whether any leaf is a tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, _leaves(trees)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 with jax.core.eval_context():
@@ -128,10 +130,13 @@ def each(function: Callable[..., T], *args: Tree) -> T:
 
 def cast(tree: T, dtype: type | None = None) -> T:
     """Give concrete floats a precision, by default the working one. Other numbers become arrays."""
+    precision = dtype or float_type()
 
     def one(x: Array) -> Array:
-        x = namespace(x).asarray(x)
-        return x.astype(dtype or float_type()) if x.dtype.kind == "f" and not is_traced(x) else x
+        if isinstance(x, jax.core.Tracer):
+            return x
+        x = np.asarray(x)
+        return x.astype(precision, copy=False) if x.dtype.kind == "f" else x
 
     return jax.tree.map(one, tree)
 

@@ -26,7 +26,7 @@ def _accepted(options: Options) -> bool:
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         lowered = jax.jit(lambda x: x).lower(np.float32(0))
     try:
-        lowered.compile(options)
+        lowered.compile(options)  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -4,15 +4,12 @@ from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import Array, Tree, cast, is_traced, namespace
+from jaxreflect.core.host import Array, Tree, namespace
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.charts import Affine, Identity
-from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
 from jaxreflect.kernels import billiard, hamiltonian, jumping, reflect
 from jaxreflect.kernels.hamiltonian import Info, Move, State, Steering, Throttle
@@ -21,8 +18,6 @@ from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target
 
 Part = TypeVar("Part", "Guide", Throttle, Mixture)
-
-_NARROW, _ROWS = 1024, 4096
 
 _BULKY = 40
 """Equations in a density."""
@@ -125,7 +120,8 @@ class ExactWalk(Walk):
 
     @property
     def is_bulky(self) -> bool:
-        return probe.size(self.target.logdensity) > _BULKY
+        density = self.target.logdensity
+        return probe.size(density) > _BULKY and probe.is_brief(density)
 
     def _steering(self, clock: Clock) -> Steering | None:
         if (guide := self.tuning.guide) is None:
@@ -173,43 +169,3 @@ def walk_for(target: Target, tuning: Tuning) -> ExactWalk:
 
 
 _tabulate = jax.jit(billiard.tabulate)
-
-
-def in_user_terms(target: Target, draws: Draw) -> Draw:
-    """Map draws, with axes for chains and draws, to the user's points and density."""
-    if isinstance(target.chart, Identity):
-        return draws
-    narrow = len(draws.position) * target.dim <= _NARROW and target.bends
-    convert = _convert_on_host if narrow and not is_traced(target, draws) else _convert
-    x, values = convert(target, draws.position, draws.logdensity)
-    return draws._replace(position=x, logdensity=values)
-
-
-def _convert_on_host(target: Target, positions: Array, values: Array) -> tuple[Array, Array]:
-    """Do without a compilation, which for few chains takes longer than NumPy does."""
-    u, box = positions.reshape(-1, target.dim), cast(target.box)
-    x, volumes = np.empty((len(u), target.outer.size), u.dtype), np.zeros(len(u), u.dtype)
-    for first in range(0, len(u), _ROWS):
-        rows, y = slice(first, first + _ROWS), u[first : first + _ROWS]
-        if box is not None:  # NumPy is far faster along the longer axis
-            upright = jax.tree.map(lambda bound: bound[:, None], box)
-            with np.errstate(all="ignore"):
-                y, _, log_slope, _ = upright.stretch(y.T.copy())
-            y = (upright.resolved(y, 0.5) if target.singular else y).T
-            volumes[rows] = log_slope.sum(axis=0)
-        x[rows], volume = probe.through_outer(target, y)
-        volumes[rows] += volume
-    return x.reshape(*values.shape, -1), values - volumes.reshape(values.shape)
-
-
-@jax.jit
-def _convert(target: Target, positions: Array, values: Array) -> tuple[Array, Array]:
-    def one(u: Array, value: Array) -> tuple[Array, Array]:
-        return target.place(u), value - (0 if target.is_flat else target.chart.forward(u)[1])
-
-    lead, u, values = values.shape, positions.reshape(-1, target.dim), values.ravel()
-    if isinstance(target.chart, Affine):  # matrix products, with nothing to transpose
-        x, values = jax.lax.map(lambda pair: one(*pair), (u, values), batch_size=lead[-1])
-    else:
-        x, values = (part.T for part in across_chains(one, u.T, values))
-    return x.reshape(*lead, -1), jnp.reshape(values, lead)

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.functions import Function
+from jaxreflect.core.graphs import Graph
 from jaxreflect.core.host import Array, Tree, cast, compute, float_type, is_traced, namespace
+from jaxreflect.core.jaxprs import equations
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Chart, Identity, place
-from jaxreflect.core.jaxprs import equations
 from jaxreflect.engine.compiler import quickly
 from jaxreflect.engine.fusion import total_work
 from jaxreflect.engine.sizes import map_chains
@@ -26,6 +27,7 @@ from jaxreflect.sampling.target import Target
 
 T = TypeVar("T")
 
+_LENGTHY = 100_000
 _MANY = 2**13
 _COSTLY = 20_000
 """Operations in one evaluation, beyond which the density dwarfs the host's own work."""
@@ -49,12 +51,22 @@ class _Unbatchable(Underivable):
 
 def work(logdensity: Function | None) -> int:
     """Return about the operations in one evaluation."""
-    return 0 if logdensity is None else total_work(logdensity.graph.jaxpr)
+    return 0 if logdensity is None else _work(logdensity.graph)
+
+
+@functools.lru_cache(maxsize=16)
+def _work(graph: Graph) -> int:
+    return total_work(graph.jaxpr)
 
 
 def size(logdensity: Function | None) -> int:
     """Return the equations in a density, which are what takes time to compile."""
     return 0 if logdensity is None else sum(1 for _ in equations(logdensity.graph.jaxpr))
+
+
+def is_brief(logdensity: Function | None) -> bool:
+    """Tell whether running a density will take less time than compiling it with care would."""
+    return work(logdensity) < _LENGTHY
 
 
 def batch_size(logdensity: Function | None) -> int:
@@ -103,7 +115,9 @@ def in_batches(function: Callable[..., T], fixed: Tree, *arrays: Array, size: in
     """Call a jitted function on rows of some arrays, in batches that share one compilation."""
     if is_traced(fixed, arrays):
         return function(fixed, *arrays)
-    function, count, parts = quickly(function), len(arrays[0]), []
+    count, parts = len(arrays[0]), []
+    if not isinstance(fixed, Function) or is_brief(fixed):
+        function = quickly(function)
     for first in range(0, count, size):
         rows = np.minimum(np.arange(first, first + size), count - 1)
         parts.append(compute(function, fixed, *(np.asarray(x[rows], float_type()) for x in arrays)))

@@ -21,7 +21,8 @@ from jaxreflect.kernels.hamiltonian import State
 from jaxreflect.kernels.sde import bind, langevin
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.walks import MirrorWalk, Observer
-from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, in_user_terms, walk_for
+from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, walk_for
+from jaxreflect.sampling.conversion import in_user_terms
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.posed import Posed
 from jaxreflect.sampling.result import Samples

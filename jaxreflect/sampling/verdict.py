@@ -21,6 +21,9 @@ _R_HAT = 1.01
 _HEALTHY_MEMORY = 10
 """Draws. Chains with this autocorrelation time show an R-hat of 1 + 10 / their length."""
 
+_SCREENED = 160
+"""Draws of each chain in the quick look. Chains that are slow enough to matter lose nothing."""
+
 _RANKED = 4
 """Of the coordinates that a quick look finds suspect, so many have their R-hat taken in full."""
 
@@ -61,7 +64,11 @@ def _disagreement(draws: Array, moving: Array, labels: list[str], stride: int) -
     if length >= 2 * convergence.LEAST_DRAWS:
         chance = 1 + (1 + 6 / chains**0.5) / length  # what independent draws may show
         limit = max(r_hat_limit(chains, length * stride), chance)
-        rough = np.where(moving, np.nan_to_num(_rough_r_hat(draws), nan=np.inf), 0)
+        rough = np.where(
+            moving,
+            np.nan_to_num(_rough_r_hat(draws[:, :: max(1, length // _SCREENED)]), nan=np.inf),
+            0,
+        )
         suspects = [i for i in np.argsort(-rough)[:_RANKED] if rough[i] > 1 + (limit - 1) / 2]
         found = [(np.nan_to_num(convergence.r_hat(draws[..., i]), nan=np.inf), i) for i in suspects]
         if found and (worst := max(found))[0] > limit:

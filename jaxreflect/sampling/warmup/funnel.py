@@ -22,7 +22,7 @@ _SOFT = 0.35
 _SPREAD = 0.6
 """Of the jitter in a funnel. A path whose pace halves is then accepted a third of the time."""
 
-_MOST_PACE, _TIMID = 1e4, 1 / 16
+_MOST_PACE, _TIMID = 1e4, 1 / 32
 
 
 class Funnel(NamedTuple):
@@ -107,5 +107,5 @@ def throttle(funnel: Funnel, forces: Array) -> Throttle:
         xp.maximum(force, xp.where(funnel.present, 0, 25)),
         xp.where(stiff.all(), idle.most, _MOST_PACE),
         xp.where(funnel.present, _SPREAD, idle.spread),
-        _TIMID,
+        xp.where(funnel.present, 2, 1) * _TIMID,
     )
