@@ -22,6 +22,9 @@ _LEAST_GAP = 1e-30
 """The closest approach to a wall at zero, whose reciprocal float32 can still hold."""
 
 
+_FURTHEST = 87.0
+"""A coordinate whose exponential, and the reciprocal of that, float32 can still hold."""
+
 _SATURATED = 7.0
 """Log odds beyond which the log of a share is linear in them, to one part in a thousand."""
 
@@ -155,28 +158,26 @@ class Intervals(Chart):
 
     def stretch(self, u: Array) -> Stretch:
         xp, has_lower, has_upper = namespace(self, u), self.lower > -FAR, self.upper < FAR
-        closed, free = has_lower & has_upper, ~has_lower & ~has_upper
+        free = ~has_lower & ~has_upper
         below = xp.where(has_lower, self.anchor - self.lower, 1)
         above = xp.where(has_upper, self.upper - self.anchor, 1)
-        from_lower = xp.where(closed, u < 0, has_lower)
-        side = xp.where(from_lower, 1.0, -1.0)
-        near = xp.where(from_lower, below, above)
-        odds = xp.where(from_lower, closed * below / above, closed * above / below)
-        w = xp.where(free, 0, side * u)
+        # The anchor's shares of the way up and down. A missing wall is infinitely far.
+        up = xp.where(has_upper, xp.where(has_lower, below / (below + above), 1), 0)
+        down = xp.where(has_upper, xp.where(has_lower, above / (below + above), 0), 1)
+        unit = xp.where(has_lower, below * down, above)
+
+        live = xp.where(free, 0, u)
+        w = xp.clip(live, -_FURTHEST, _FURTHEST)
         growth = xp.exp(w)
-        share = 1 / (1 + odds * growth)
+        to_upper = 1 / (down + up * growth)
+        to_lower = growth * to_upper
         series = w * (1 + w * (1 / 2 + w * (1 / 6 + w * (1 / 24 + w * (1 / 120)))))
-        offset = near * xp.where(abs(w) < 0.05, series, growth - 1) * share
-        distance = near * (growth * share * (1 + odds))
-        wall = xp.where(from_lower, self.lower, self.upper)
-        x = xp.where(distance < 0.5 * near, wall + side * distance, self.anchor + side * offset)
-        sizes = [xp.log(a) + xp.log1p(closed * a / b) for a, b in ((below, above), (above, below))]
-        return Stretch(
-            xp.where(free, u, x),
-            xp.where(free, 1, distance * share),
-            xp.where(from_lower, *sizes) + w + 2 * xp.log(share),
-            xp.where(free, 0, side * (2 * share - 1)),
-        )
+        x = self.anchor + unit * (xp.where(abs(w) < 0.05, series, growth - 1) * to_upper)
+        x = xp.where(to_upper < 0.5, self.upper - above * to_upper, x)
+        x = xp.where(to_lower < 0.5, self.lower + below * to_lower, x)
+        bend = xp.where(free, 0, 1 - 2 * up * to_lower)
+        log_slope = xp.log(unit) + w + 2 * xp.log(to_upper) + bend * (live - w)
+        return Stretch(xp.where(free, u, x), unit * to_lower * to_upper, log_slope, bend)
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         # The derivatives are known, and cost far less than autodiff would through the branches.
@@ -201,7 +202,7 @@ class Intervals(Chart):
 
     def reach(self) -> tuple[Array, Array]:
         xp, walls = namespace(self), (self.lower, self.upper)
-        low, high = (self.inverse(self.resolved(wall)) for wall in walls)
+        low, high = (xp.clip(self.inverse(self.resolved(x)), -_FURTHEST, _FURTHEST) for x in walls)
         return xp.where(self.lower > -FAR, low, -FAR), xp.where(self.upper < FAR, high, FAR)
 
 

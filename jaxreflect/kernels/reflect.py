@@ -68,25 +68,28 @@ def transition(
     first = hamiltonian.first_force(state, steering)
     pull = apply_transposed(move.scale, first)
     launch = hamiltonian.launch(noise, move, None if logdensity is None else pull)
-    # Directions with steps of their own amount to another metric, in which each step is 1.
+    # Directions with steps of their own amount to another metric, in which each step is 1. The
+    # loop carries the velocity times the step.
     velocity, h = launch.velocity, launch.step
+    squares = h * h
 
     def leap(k: Array, path: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        here, v, bounces = path
-        x = here.position + apply(move.scale, h * v)
+        here, w, bounces = path
+        x = here.position + apply(move.scale, w)
         x, final = x if walls is None else onto_hull(walls, x), k == move.num_steps - 1
         here, kick = hamiltonian.on_path(x, logdensity, steering, final), jnp.where(final, 0.5, 1)
         if walls is None:
-            return here, v + kick * h * apply_transposed(move.scale, here.logdensity_grad), bounces
+            push = apply_transposed(move.scale, here.logdensity_grad)
+            return here, w + kick * squares * push, bounces
         inside, normal = walls._inside(here.position), walls._gauge(here.position).normal
-        push = h * apply_transposed(move.scale, jnp.where(inside, here.logdensity_grad, normal))
-        mirror = -2 * jnp.sum(v * push) / jnp.sum(push * push)
-        return here, v + jnp.where(inside, kick, mirror) * push, bounces + ~inside
+        push = apply_transposed(move.scale, jnp.where(inside, here.logdensity_grad, normal))
+        mirror = -2 * jnp.sum(w * push) / jnp.sum(squares * push * push)
+        return here, w + jnp.where(inside, kick, mirror) * squares * push, bounces + ~inside
 
-    start = (state, velocity + 0.5 * h * pull, jnp.zeros(()))
+    start = (state, h * velocity + 0.5 * squares * pull, jnp.zeros(()))
     end, last, bounces = jax.lax.fori_loop(0, move.num_steps, leap, start)
     pull = apply_transposed(move.scale, end.logdensity_grad)
     odds = 1.0 if logdensity is None else hamiltonian.pace_odds(move, launch, pull)
     end = hamiltonian.at_end(end, logdensity, steering)
     inside = jnp.array(True) if walls is None else walls._inside(end.position)
-    return hamiltonian.metropolis(noise, state, end, (velocity, last), odds, inside, bounces)
+    return hamiltonian.metropolis(noise, state, end, (velocity, last / h), odds, inside, bounces)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxreflect.core.host import Array, cast, is_traced, namespace
+from jaxreflect.core.numerics import product
 from jaxreflect.domains.charts import Affine, Identity, place
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.sampling import probe
@@ -29,14 +30,15 @@ def in_user_terms(target: Target, draws: Draw) -> Draw:
 
 def _into_box(target: Target, u: Array) -> tuple[Array, Array]:
     """Return points of the box, and the logs of the change of volume."""
-    xp, (chains, draws, _) = namespace(target, u), u.shape
+    xp, (chains, draws, dim) = namespace(target, u), u.shape
     if target.box is None:
         return u, xp.zeros((chains, draws), u.dtype)
     # One long row a chain vectorises, however few the coordinates are.
     box = jax.tree.map(lambda bound: xp.tile(bound, draws), cast(target.box))
     y, _, log_slope, _ = box.stretch(u.reshape(chains, -1))
     y = box.resolved(y, 0.5) if target.singular else y
-    return y.reshape(u.shape), log_slope.reshape(u.shape).sum(axis=-1)
+    volumes = product(log_slope.reshape(-1, dim), np.ones(dim, u.dtype))  # faster than a sum
+    return y.reshape(u.shape), volumes.reshape(chains, draws)
 
 
 def _on_host(target: Target, u: Array) -> tuple[Array, Array]:

@@ -119,8 +119,11 @@ def in_batches(function: Callable[..., T], fixed: Tree, *arrays: Array, size: in
     if not isinstance(fixed, Function) or is_brief(fixed):
         function = quickly(function)
     for first in range(0, count, size):
-        rows = np.minimum(np.arange(first, first + size), count - 1)
+        last = first + size
+        rows = slice(first, last) if last <= count else np.arange(first, last).clip(max=count - 1)
         parts.append(compute(function, fixed, *(np.asarray(x[rows], float_type()) for x in arrays)))
+    if count == size:
+        return parts[0]
     return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
 
 

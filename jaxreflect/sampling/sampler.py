@@ -158,7 +158,8 @@ class Sampler:
         resume = {name: value for name, value in resume.items() if name != "fresh"} | state
         resume["drawn"] = resume["drawn"] + np.int32(draws.acceptance.shape[1])
         problem = None if self.problem is None else json.dumps(self.problem)
-        diverging = namespace(draws).diff(draws.divergences, axis=1, prepend=0) > 0
+        so_far = draws.divergences
+        diverging = namespace(draws).hstack([so_far[:, :1] > 0, so_far[:, 1:] > so_far[:, :-1]])
         (*kept, energy), diverging, counts = to_device((draws[:4], diverging, counts))
         return Samples(*kept, counts, resume, self.method, self.names, problem, energy, diverging)  # type: ignore[call-arg]
 

@@ -128,14 +128,14 @@ def _step(frame: Target, scouts: Scouts, words: Array, longest: Array) -> Scouts
         xp.where(taken, value, scouts.logdensity),
         xp.where(taken[:, None], gradient, scouts.gradient),
         strides,
-        scouts.widths**0.7 * strides**0.3,
+        xp.sqrt(scouts.widths * xp.sqrt(scouts.widths * strides)),
         xp.where(failed, scouts.failures + 1, 0).astype(np.int32),
         scouts.heat,
     )
 
 
 def _is_busy(before: Scouts, after: Scouts) -> Array:
-    """Tell whether the best scout, or a tenth of them, still climbs or changes its strides."""
+    """Tell whether the best scout, or a fair share of them, still climbs or changes its strides."""
     xp, dim = namespace(before, after), before.points.shape[1]
     chance = 4 + 3 * dim**0.5 + 1e-5 * abs(after.logdensity)
     climbing = after.logdensity - before.logdensity > chance
@@ -143,7 +143,7 @@ def _is_busy(before: Scouts, after: Scouts) -> Array:
     growing = (after.strides > 20 * before.strides).any(axis=1) | (after.failures >= _ROUND)
     shrinking = (after.strides < before.strides / 200).any(axis=1)
     leading = after.log_mass.max() - before.log_mass.max() > chance.min()
-    return (xp.mean(climbing | growing | shrinking) > 0.1) | leading | (after.heat > 1).any()
+    return (xp.mean(climbing | growing | shrinking) > 0.15) | leading | (after.heat > 1).any()
 
 
 def survivors(good: Array) -> Array:
@@ -200,7 +200,7 @@ def find_mass(key: Array, frame: Target, points: Array, *, tempered: bool = Fals
         stage = stage + over * xp.where((stage == _CLIMBING) & (not tempered), 2, 1)
         heat = xp.where(over & (stage == _COOLING), np.resize(_HEATS, count), scouts.heat / 2)
         scouts, arrived = scouts._replace(heat=xp.maximum(heat, 1)), over & (stage == _SPREADING)
-        stage = stage + (arrived & _matters(scouts).all())  # only copies need to spread
+        stage = stage + (arrived & (_matters(scouts).mean() > 0.75))  # many copies must spread
         scouts = when(arrived, _cull, scouts)
         return _Search(scouts, rounds, stage.astype(np.int32))
 

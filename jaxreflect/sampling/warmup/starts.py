@@ -95,7 +95,7 @@ def centre_on(target: Target, found: Found) -> tuple[Target, Found]:
 def first_tuning(target: Target, options: Options, scale: Array) -> Tuning:
     """Return a cautious step and path, in units of a first metric."""
     step = 0.4 * target.dim**-0.25 if options.step_size is None else options.step_size
-    return Tuning(step, 1.0, scale, 50.0 + 10 * target.dim)
+    return Tuning(step, 1.5, scale, 50.0 + 10 * target.dim)
 
 
 def first_metric(target: Target, options: Options, found: Found) -> Array:
