@@ -164,3 +164,18 @@ def test_draws_refuse_to_be_differentiated(key, differentiate):
 def test_bad_input_is_explained(key, change, error, message):
     with pytest.raises(error, match=message):
         rf.sample(**{"key": key, "logdensity": gaussian, "domain": UNIT_DISC} | change)
+
+
+def test_named_parameters_may_be_nested_and_of_any_shape(key, tmp_path):
+    uppers = np.arange(1.0, 7).reshape(2, 3)
+    domain = {"a": {"scale": rf.Box(0, np.inf)}, "W": rf.Box(np.zeros((2, 3)), uppers)}
+    logdensity = lambda p: jnp.log(p["W"]).sum() - p["a"]["scale"]
+    init = {"a": {"scale": 1.0}, "W": uppers / 2}
+    rf.sample(key, logdensity, domain, 64, 400, init=init).save(tmp_path / "draws")
+    out = rf.load(tmp_path / "draws")
+    assert_estimates(chain_mean(out.draws["W"] / uppers), 2 / 3, sharper_than=0.003)
+    assert_estimates(chain_mean(out.draws["a"]["scale"]), 1, sharper_than=0.015)
+    assert out.summary().mean["W"].shape == (2, 3) and "W[1, 2]" in repr(out.summary())
+    assert out.to_arviz().posterior["a.scale"].shape == (64, 400)
+    with pytest.raises(ValueError, match=r"init\['W'\] has shape \(6,\); pass \(2, 3\)"):
+        rf.sample(key, logdensity, domain, init=init | {"W": np.ones(6)})
