@@ -82,3 +82,9 @@ def test_a_users_function_may_itself_call_an_entry_point(key):
 
     with strict(), pytest.raises(ValueError, match="dtype promotion"):
         rf.simulate(key, rf.ReflectedSDE(drift, 1), UNIT_DISC, [0, 0])
+
+
+def test_the_sampler_gets_a_gamma(key):
+    with strict():
+        out = rf.sample(key, lambda p: jnp.log(p["a"]) - p["a"], {"a": rf.Box(0, np.inf)}, 64, 200)
+        assert abs(out.summary().mean["a"] - 2) < 4 * out.summary().stderr["a"] < 0.1

@@ -8,9 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxreflect.core.host import Array, rounding, warn
+from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Identity
 from jaxreflect.paths.problem import report_trouble
-from jaxreflect.sampling import convergence
+from jaxreflect.sampling import convergence, probe
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.convergence import FAMILIES
 from jaxreflect.sampling.names import Names
@@ -170,6 +171,18 @@ def judge_warm_up(
             "warm-up did not settle: the chains were still drifting, or mixed very slowly. Check "
             "that the density has finite mass. If it has separate modes, pass method='tempered', "
             "and otherwise a large num_warmup and thin"
+        )
+
+
+def judge_walls(domain: Domain, points: Array) -> None:
+    """Warn if slow chains, at these points, have walls that give no direction to reflect in."""
+    beyond = points[0] + 4 * (points - points[0])
+    outside = ~probe.is_inside(domain, beyond)
+    if np.sum(outside & ~np.isfinite(probe.depth_at(domain, beyond))) > 0.25 * len(points):
+        warn(
+            "the constraint is NaN outside the domain, so paths that leave are rejected and not "
+            "reflected. The draws are right, but slow to come; write it so that it stays finite, "
+            "as with eigvalsh in place of cholesky"
         )
 
 

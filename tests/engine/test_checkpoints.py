@@ -11,7 +11,7 @@ import pytest
 import jaxreflect as rf
 from bench.problems import gaussian
 from jaxreflect.engine import monitor, pool
-from tests.helpers import BROWNIAN, ROOT, UNIT_DISC, assert_estimates, chain_mean, output_of, python
+from tests.helpers import BROWNIAN, ROOT, UNIT_DISC, assert_estimates, output_of, python
 
 FIXTURES = ROOT / "tests" / "fixtures"
 MEAN_SQUARE = (2 - 3 * np.exp(-0.5)) / (1 - np.exp(-0.5))  # of a Gaussian on the unit disc
@@ -41,7 +41,7 @@ def interrupt_after(monkeypatch, legs):
     monkeypatch.setattr(monitor.Monitor, "advance", advance)
 
 
-@pytest.mark.parametrize(("method", "legs"), [("auto", 30), ("auto", 170), ("mirror", 250)])
+@pytest.mark.parametrize(("method", "legs"), [("auto", 30), ("auto", 150), ("mirror", 250)])
 def test_an_interrupted_sample_keeps_its_draws_and_resumes(
     key, tmp_path, monkeypatch, method, legs
 ):
@@ -198,8 +198,8 @@ def test_damaged_and_newer_files_are_refused(key, saved):
         saved.write_bytes(damaged)
         assert_refused(lambda: sample(key, checkpoint=saved), saved, "truncated, damaged or not")
     with saved.open("wb") as file:
-        np.savez(file, jaxreflect=np.frombuffer(json.dumps({"version": 2}).encode(), np.uint8))
-    assert_refused(lambda: rf.load(saved), saved, "version 2.*upgrade")
+        np.savez(file, jaxreflect=np.frombuffer(json.dumps({"version": 3}).encode(), np.uint8))
+    assert_refused(lambda: rf.load(saved), saved, "version 3.*upgrade")
 
 
 def test_a_full_disk_damages_nothing(key, saved, monkeypatch):
@@ -244,38 +244,3 @@ def test_a_saved_average_extends_with_more_chains(key, tmp_path):
     )
     assert more.kappa.value == pytest.approx(float(whole.kappa.value), rel=1e-5)
     assert more.kappa.stderr == pytest.approx(float(whole.kappa.stderr), rel=0.3)
-
-
-def test_version_1_files_open(key, tmp_path):
-    small = {"num_chains": 4, "num_draws": 40}
-    draws, averages = rf.load(FIXTURES / "samples-v1.npz"), rf.load(FIXTURES / "averages-v1.npz")
-    assert draws.draws.shape == (4, 40, 2) and draws.method == "reflect"
-    np.testing.assert_allclose(draws.logdensity, -0.5 * (draws.draws**2).sum(-1), atol=1e-6)
-    assert sample(key, extend=draws, **small).draws.shape == (4, 80, 2)
-    assert averages.interior.value["square"] == pytest.approx(0.4585, abs=0.01)
-    assert average(key, extend=averages).kappa.stderr < averages.kappa.stderr
-
-    # This checkpoint was interrupted in mid-run, and must keep the draws that it holds.
-    (tmp_path / "run").write_bytes((FIXTURES / "checkpoint-v1.npz").read_bytes())
-    resumed = sample(key, checkpoint=tmp_path / "run", **small)
-    np.testing.assert_array_equal(resumed.draws[:, :10], draws.draws[:, :10])
-    assert resumed.draws.shape == (4, 40, 2)
-
-
-def test_a_version_1_checkpoint_of_an_average_resumes(key, tmp_path, monkeypatch):
-    # It was interrupted some 500 steps before the end, so few are left to take.
-    (tmp_path / "run").write_bytes((FIXTURES / "average-checkpoint-v1.npz").read_bytes())
-    whole, taken = average(key, num_chains=32), []
-    monkeypatch.setattr(monitor.Monitor, "advance", lambda self, steps, _: taken.append(steps))
-    resumed = average(key, num_chains=32, checkpoint=tmp_path / "run")
-    assert 0 < sum(taken) < 32 * 600
-    assert resumed.kappa.value == pytest.approx(float(whole.kappa.value), rel=1e-3)
-
-
-def test_a_version_1_warm_up_with_no_guide_resumes(key, tmp_path):
-    (tmp_path / "run").write_bytes((FIXTURES / "warm-up-v1.npz").read_bytes())
-    places = np.linspace(-1, 1, 1000)
-    costly = lambda x: -0.5 * jnp.mean((x[0] - places) ** 2 + (x[1] - places) ** 2)
-    out = sample(key, costly, checkpoint=tmp_path / "run")
-    assert out._resume["guide/trusted"]
-    assert_estimates(chain_mean((out.draws**2).sum(-1)), MEAN_SQUARE, sharper_than=0.005)

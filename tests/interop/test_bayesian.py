@@ -12,6 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS
+from scipy import stats
 
 import jaxreflect as rf
 from jaxreflect.interop.numpyro import Reflected
@@ -59,6 +60,22 @@ def check(draws, sharper_than=0.004):
     assert ((x**2).sum(axis=-1) <= 1 + 1e-6).all()
     assert_estimates(
         chain_mean(x.reshape(max(32, len(x)), -1, 2)), truth(), sharper_than=sharper_than
+    )
+
+
+def check_workflow(data):
+    """Check the statistics that ArviZ reads, on the posterior of `model`."""
+    mu, sigma = (data.posterior[name].values[..., None] for name in DOMAIN)
+    np.testing.assert_allclose(
+        data.log_likelihood["y"], stats.norm.logpdf(DATA, mu, sigma), 1e-4, 1e-5
+    )
+    assert {"diverging", "energy", "n_steps"} <= set(data.sample_stats)
+    fraction = arviz.bfmi(data)
+    assert np.min(fraction["energy"].values if hasattr(fraction, "data_vars") else fraction) > 0.5
+    loo, likelihood = arviz.loo(data), np.exp(data.log_likelihood["y"].values)
+    harmonic = -np.log(np.mean(1 / likelihood, axis=(0, 1))).sum()
+    assert (loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd) == pytest.approx(
+        harmonic, abs=0.1
     )
 
 
@@ -150,6 +167,61 @@ def test_numpyro(key, method):
     check(posterior)
     np.testing.assert_allclose(posterior["variance"], posterior["sigma"] ** 2, rtol=1e-5)
     assert 0.6 < mcmc.get_extra_fields()["accept_prob"].mean() < 0.8  # the step was tuned
+    assert {"diverging", "energy", "n_steps"} <= set(arviz.from_numpyro(mcmc).sample_stats)
+
+
+def test_numpyro_in_one_call(key):
+    data = rf.interop.numpyro.sample(key, model, (DATA,), None, constraint, log_likelihood=True)
+    check(data.posterior)
+    check_workflow(data)
+    np.testing.assert_allclose(data.observed_data["y"], DATA)
+
+
+def test_numpyro_keeps_wide_bounds_and_takes_a_start(key):
+    def hidden(centre):
+        with numpyro.plate("well", 2):
+            x = numpyro.sample("x", dist.Uniform(-1e6, 1e6))
+        under = numpyro.sample("under", dist.Uniform(0, x[0]))
+        numpyro.deterministic("share", under / x[0])
+        numpyro.factor("support", jnp.where(jnp.abs(x - centre) < 1e-2, 0, -jnp.inf).sum())
+
+    call = functools.partial(rf.interop.numpyro.sample, key, hidden, model_kwargs={"centre": 3.0})
+    with pytest.raises(ValueError, match="pass a point where it is finite as init"):
+        call()
+    strategy = numpyro.infer.init_to_value(values={"x": np.full(2, 3.0)})
+    for start in ({"init_strategy": strategy}, {"init": {"x": [3, 3], "under": 1}}):
+        posterior = call(num_draws=300, **start).posterior
+        assert posterior["x"].dims == ("chain", "draw", "well")
+        assert_estimates(chain_mean((posterior["x"] * 100 - 300) ** 2), 1 / 3, sharper_than=0.008)
+        assert_estimates(chain_mean(posterior["share"]), 0.5, sharper_than=0.008)
+
+
+def test_the_numpyro_kernel_goes_down_a_funnel(key):
+    def funnel():
+        width = jnp.exp(numpyro.sample("v", dist.Normal(0, 3)) / 2)
+        numpyro.sample("x", dist.Normal(0, width).expand([9]))
+
+    mcmc = MCMC(
+        Reflected(funnel),
+        num_warmup=0,
+        num_samples=500,
+        num_chains=32,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    mcmc.run(key)
+    below = mcmc.get_samples(group_by_chain=True)["v"] < -4
+    assert_estimates(chain_mean(below), stats.norm.cdf(-4 / 3), sharper_than=0.006)
+
+
+def test_the_numpyro_kernel_warns_in_the_models_names(key):
+    def coarse():
+        depth = numpyro.sample("depth", dist.Uniform(-1e6, 1e6))
+        numpyro.sample("y", dist.Normal(depth, 0.3), obs=3)
+
+    with pytest.warns(rf.SamplingWarning) as caught:
+        Reflected(coarse).init(key, 0)
+    assert any("depth takes only" in str(w.message) for w in caught)
 
 
 def test_numpyro_in_parallel():
@@ -201,7 +273,10 @@ with pm.Model(coords={"part": ["a", "b", "c"]}) as built:
     pm.Deterministic("variance", sigma**2)
     pm.Dirichlet("w", np.ones(3), dims="part")
     disc = lambda p: p["mu"] ** 2 + p["variance"] - 1
-    data = rf.interop.pymc.sample(jax.random.key(0), constraint=disc)
+    data = rf.interop.pymc.sample(
+        jax.random.key(0), constraint=disc, idata_kwargs={"log_likelihood": True}
+    )
+check_workflow(data)
 assert os.environ.get("XLA_FLAGS") == flags and not jax.config.jax_enable_x64
 check(data.posterior)
 assert_estimates(chain_mean(data.posterior["w"]), 1 / 3, sharper_than=0.004)
@@ -209,6 +284,13 @@ assert list(data.posterior["part"]) == ["a", "b", "c"] and "y" in data.observed_
 with built, pytest.raises(ValueError, match="'count' is discrete"):
     pm.Poisson("count", 2)
     rf.interop.pymc.sample(jax.random.key(0))
+with pm.Model():  # only its own initial value finds this support
+    top = pm.Normal("top", 123.456, 1e-3, initval=123.456)
+    pm.Potential("narrow", pm.math.switch(abs(top - 123.456) < 1e-3, 0, -np.inf))
+    found = rf.interop.pymc.sample(jax.random.key(0), num_draws=200).posterior["top"]
+    with pytest.raises(ValueError, match="a point of init"):
+        rf.interop.pymc.sample(jax.random.key(0), initvals={"top": 5})
+assert_estimates(chain_mean((found / 1e-3 - 123456) ** 2), 0.291125, sharper_than=0.006)
 print("agreed")
 """
     assert output_of(python(code)).strip() == "agreed"

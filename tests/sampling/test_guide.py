@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxreflect as rf
-from jaxreflect.sampling import guide
+from jaxreflect.sampling.warmup import guide
 from tests.helpers import assert_estimates, chain_mean
 
 RNG = np.random.default_rng(0)

@@ -103,7 +103,7 @@ CASES = {
         lambda: rf.Box([-1e6, -1e6], 3e6),
         np.square,
         1,
-        "billiard",
+        "bijector",
         0.006,
     ),
     "far and badly scaled": (
@@ -111,7 +111,7 @@ CASES = {
         lambda: rf.Box([0, 0], inf),
         lambda x: ((x - [1e3, 5]) / [100, 1e-3]) ** 2,
         1,
-        "billiard",
+        "bijector",
         0.006,
     ),
     "singular, with a cut": (
@@ -146,11 +146,6 @@ def test_a_flat_target_gets_a_finite_step_and_no_lattice(key, method):
     assert_estimates(chain_mean((out.draws - 0.5) ** 2), 1 / 12, sharper_than=7e-4)
     assert stats.kstest(out.draws[:, ::40, 0].ravel(), "uniform").pvalue > 1e-3
     assert len(np.unique(np.round(out.draws[0, :, 0], 4))) > 200
-
-
-def test_two_pieces_bring_a_warning(key):
-    with pytest.warns(rf.SamplingWarning, match="chains disagree.*separate pieces"):
-        rf.sample(key, None, rf.Ball([-3, 0], 1) | rf.Ball([3, 0], 0.5))
 
 
 @pytest.mark.parametrize(

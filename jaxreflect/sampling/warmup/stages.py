@@ -122,5 +122,7 @@ def warm_up(
         if not is_traced(now) and now.windows > 0:
             settled = bool(now.settled) or options.num_warmup is not None
             verdict.judge_warm_up(target, now.tuning, now.centre, now.level, names, settled=settled)
+            if target.walls is not None and now.tuning.thin > 1:
+                verdict.judge_walls(posed.prepared, probe.to_user(target, now.recent[:, -1, :-1]))
     kept = jax.tree.map(lambda x: x[:chains], now.chains)
     return Warm(target, kept, now.tuning, now.centre, now.transitions)
