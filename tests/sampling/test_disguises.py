@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxreflect as rf
 from jaxreflect.sampling.warmup import metric
@@ -35,9 +36,11 @@ def test_units_offsets_order_correlation_and_far_bounds(seed):
     box = rf.Box(ends.min(axis=0)[order], ends.max(axis=0)[order])
     out = rf.sample(jax.random.key(seed), logdensity, box, **SIZES)
     z = (np.asarray(out.draws, float)[..., back] - offsets) / units
-    z = np.stack([z[..., 0], z[..., :2] @ mix, z[..., 2] - 1, (z[..., 3] - 3) / 3**0.5], axis=-1)
-    assert_estimates(chain_mean(z), 0, sharper_than=0.025)
-    assert_estimates(chain_mean(z**2), 1, sharper_than=0.06)
+    laws = (stats.norm, stats.norm, stats.expon, stats.gamma(3))
+    z[..., 1] = z[..., :2] @ mix
+    ranks = np.stack([law.cdf(z[..., i]) - 0.5 for i, law in enumerate(laws)], axis=-1)
+    assert_estimates(chain_mean(ranks), 0, sharper_than=0.005)
+    assert_estimates(chain_mean(ranks**2), 1 / 12, sharper_than=0.0012)
 
 
 @pytest.mark.parametrize("seed", range(6))
