@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -31,6 +31,12 @@ from jaxreflect.sampling.warmup.tuner import LEAST_CHAINS
 _PILOT_DRAWS = 100
 _WARM_UP_KEY = np.zeros(2, np.uint32)
 """All chains of a run must have one form of tuning, and NumPyro may start them one at a time."""
+
+
+@contextlib.contextmanager
+def _outside_any_trace() -> Iterator[None]:
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        yield
 
 
 class ReflectedState(NamedTuple):
@@ -150,7 +156,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         program = self._read(model_args, model_kwargs)
         # Parallel chains start under a trace, but their warm-up need not, and so it can warn.
         traced = is_traced(init_params, self._target(program)[0].logdensity)
-        with contextlib.nullcontext() if traced else jax.core.eval_context():
+        with contextlib.nullcontext() if traced else _outside_any_trace():
             names, resume = self._warm_up(program, chains, init_params)
         tuning = to_device(Tuning.read(resume))
         pool = to_device(State(*(resume[name] for name in State._fields)))
