@@ -17,6 +17,10 @@ _DIVERGENT = 1e-3
 _HIGHEST_GOAL = 0.97
 """Divergences that outlast this acceptance rate are not the step's fault."""
 
+_LONGEST = 6.0
+"""Widths of the target. Past half of this a path in a Gaussian turns back, and its correlation no
+longer shows that it is too long, so only a calm warm-up may go there."""
+
 _MOST_STEPS = 256
 _MOST_FUNNEL_STEPS = 12
 """One path changes a funnel's width by only so much, however long it is. Thinning does the rest."""
@@ -106,8 +110,9 @@ def _path_length(
     path = xp.where(window.accuracy < _LEAST_RATE, 0.6 * old.path_length, path)
     if is_coasting(target):
         path = xp.minimum(path, (50 + 20 * target.dim) * old.path_length / window.bounces)
-    else:  # a path that has crossed the target gains nothing more
-        path = xp.minimum(path, 6 * xp.maximum(white.std(axis=(0, 1)).max(), 1))
+    else:
+        widths = xp.where(gain < 1, _LONGEST, _LONGEST / 2)
+        path = xp.minimum(path, widths * xp.maximum(white.std(axis=(0, 1)).max(), 1))
     most = xp.where(funnel, _MOST_FUNNEL_STEPS, xp.where(gain < 1, _MOST_STEPS, _MOST_STEPS // 8))
     return xp.clip(path, step, step * most)
 
