@@ -4,15 +4,15 @@ from jaxreflect import interop, kernels, plot
 from jaxreflect.calibration.calibrate import Calibration, calibrate
 from jaxreflect.calibration.expectation import expectation, gradient
 from jaxreflect.calibration.normalizer import log_normalizer
-from jaxreflect.domains.ball import Ball, L1Ball
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.box import Box
-from jaxreflect.domains.ellipsoid import Ellipsoid
-from jaxreflect.domains.implicit import SDF, LevelSet
-from jaxreflect.domains.polygon import Polygon
-from jaxreflect.domains.polytope import Polytope, Simplex
-from jaxreflect.domains.product import Product
-from jaxreflect.domains.torus import Torus
+from jaxreflect.domains.composition.product import Product
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.shapes.ball import Ball, L1Ball
+from jaxreflect.domains.shapes.box import Box
+from jaxreflect.domains.shapes.ellipsoid import Ellipsoid
+from jaxreflect.domains.shapes.implicit import SDF, LevelSet
+from jaxreflect.domains.shapes.polygon import Polygon
+from jaxreflect.domains.shapes.polytope import Polytope, Simplex
+from jaxreflect.domains.shapes.torus import Torus
 from jaxreflect.ergodic.averages import ensemble_average, time_average
 from jaxreflect.ergodic.result import Averages
 from jaxreflect.errors import (

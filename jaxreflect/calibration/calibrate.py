@@ -12,9 +12,9 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree, is_eager, warn
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point, users_settings
-from jaxreflect.domains.base import Domain, prepare
-from jaxreflect.domains.moved import Similarity
-from jaxreflect.domains.starts import survey
+from jaxreflect.domains.composition.moved import Similarity
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.search.starts import survey
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.errors import DomainError, EmptyDomainError, Interrupted
 from jaxreflect.estimate import Estimate

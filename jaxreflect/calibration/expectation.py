@@ -11,7 +11,7 @@ from jaxreflect.calibration.moments import Model, Moments, check_effort, measure
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import prepare
+from jaxreflect.domains.domain import prepare
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted
 from jaxreflect.errors import Interrupted

@@ -24,7 +24,7 @@ from jaxreflect.core.gradients import has_jump, refuse_gradient
 from jaxreflect.core.host import Array, Tree, compute, detach, is_traced, namespace, warn
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.domains.domain import Domain, onto_hull
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Walk

@@ -20,7 +20,7 @@ from jaxreflect.core.host import Array, Tree, compute, namespace, repeat_while, 
 from jaxreflect.core.numerics import apply, apply_transposed, norm
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Contact, Domain, prepare
+from jaxreflect.domains.domain import Contact, Domain, prepare
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.run import run

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxreflect.core.host import Array, compute, is_traced
 from jaxreflect.core.numerics import FAR
-from jaxreflect.domains.base import Domain, prepare
-from jaxreflect.domains.starts import survey
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.search.starts import survey
 from jaxreflect.errors import DomainError
 
 _PIXELS = 160

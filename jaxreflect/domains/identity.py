@@ -9,8 +9,8 @@ import numpy as np
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, Tree, compute, float_type
 from jaxreflect.core.identity import Part, digest
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.polytope import Polytope
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.shapes.polytope import Polytope
 
 _MOST_LISTED = 2**16
 _DIRECTIONS = 128

@@ -19,8 +19,8 @@ from jaxreflect.core.host import (
     warn,
 )
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.starts import survey
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.search.starts import survey
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor, open_monitor
 from jaxreflect.ergodic.fixed_step import FixedStep, make_plan

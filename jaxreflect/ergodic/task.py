@@ -14,9 +14,9 @@ from jaxreflect.core.host import (
     Tree,
     compute,
 )
-from jaxreflect.domains.base import Domain
+from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.identity import describe
-from jaxreflect.domains.starts import survey
+from jaxreflect.domains.search.starts import survey
 from jaxreflect.ergodic.sums import Sums
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.problem import Problem, surface_points

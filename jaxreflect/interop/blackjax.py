@@ -11,8 +11,8 @@ from jaxreflect.core import bits, checks
 from jaxreflect.core.extras import require
 from jaxreflect.core.host import Array
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, prepare
-from jaxreflect.domains.starts import check_points
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.search.starts import check_points
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.sde import langevin
 from jaxreflect.sampling.names import flatten

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxreflect.core.extras import require
-from jaxreflect.domains.polytope import Polytope
-from jaxreflect.domains.presolve import check_size
+from jaxreflect.domains.polytopes.presolve import check_size
+from jaxreflect.domains.shapes.polytope import Polytope
 from jaxreflect.errors import DomainError
 from jaxreflect.sampling.result import Samples
 

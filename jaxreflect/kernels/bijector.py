@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from jaxreflect.core.host import Array
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Chart
-from jaxreflect.domains.polytope import without_walls
-from jaxreflect.domains.views import Pullback
+from jaxreflect.domains.composition.views import Pullback
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.shapes.polytope import without_walls
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import hamiltonian, reflect
 from jaxreflect.kernels.hamiltonian import Info, LogDensity

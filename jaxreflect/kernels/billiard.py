@@ -14,9 +14,9 @@ import numpy as np
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed, dot, jaxreflect_any_chain, norm
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, onto_hull
-from jaxreflect.domains.box import Box
-from jaxreflect.domains.facets import Facets, assemble
+from jaxreflect.domains.domain import Domain, onto_hull
+from jaxreflect.domains.polytopes.facets import Facets, assemble
+from jaxreflect.domains.shapes.box import Box
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State, Steering

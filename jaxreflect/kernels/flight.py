@@ -17,8 +17,8 @@ import numpy as np
 from jaxreflect.core import bits
 from jaxreflect.core.host import Array, rounding
 from jaxreflect.core.numerics import apply, apply_transposed, norm
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.crossing import bisect
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.search.walls import bisect
 from jaxreflect.kernels.hamiltonian import LogDensity
 
 _HALVINGS = 8

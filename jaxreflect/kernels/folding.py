@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxreflect.core.host import Array, Tree, rounding
 from jaxreflect.core.numerics import if_needed, select, sparsely
-from jaxreflect.domains.base import Contact, Domain
-from jaxreflect.domains.crossing import Direction, bisect, meet, perpendicular
+from jaxreflect.domains.domain import Contact, Domain
+from jaxreflect.domains.search.walls import Direction, bisect, meet, perpendicular
 
 Visit = Callable[[Tree, Contact, Array], Tree]
 """Folds one contact, and the direction of reflection there, into a running value."""

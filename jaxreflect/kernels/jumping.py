@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxreflect.core import bits
 from jaxreflect.core.host import Array, namespace
 from jaxreflect.core.numerics import apply, dot, select
-from jaxreflect.domains.base import Domain
+from jaxreflect.domains.domain import Domain
 from jaxreflect.kernels import hamiltonian, reflect
 from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State
 

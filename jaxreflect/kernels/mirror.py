@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.domains.domain import Domain, onto_hull
 from jaxreflect.kernels.folding import Reflection, Visit, fold, fold_once
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.domains.domain import Domain, onto_hull
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State, Steering
 

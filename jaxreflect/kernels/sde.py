@@ -15,9 +15,9 @@ from jaxreflect.core.functions import Constant, Function, capture, coefficient
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed, polar
 from jaxreflect.core.pytree import assign, pytree, replace, static
-from jaxreflect.domains.base import Contact, Domain
-from jaxreflect.domains.crossing import Direction
-from jaxreflect.domains.linear import Hull
+from jaxreflect.domains.domain import Contact, Domain
+from jaxreflect.domains.polytopes.linear import Hull
+from jaxreflect.domains.search.walls import Direction
 
 
 def _as_pytree(value: Any, name: str) -> Any:

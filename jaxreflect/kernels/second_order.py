@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxreflect.core.functions import Constant
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import norm
-from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.domains.domain import Domain, onto_hull
 from jaxreflect.kernels.folding import Reflection, fold
 from jaxreflect.kernels.sde import ReflectedSDE
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxreflect.core import bits
 from jaxreflect.core.host import Array, compute, detach, known, namespace, repeat_while
 from jaxreflect.core.numerics import dot
-from jaxreflect.domains.starts import survey
+from jaxreflect.domains.search.starts import survey
 from jaxreflect.engine.run import run
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.problem import Problem, default_step

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxreflect.core.host import Array, Tree, compute, detach, evaluate, known, show, warn
 from jaxreflect.core.numerics import norm, polar
-from jaxreflect.domains.base import Domain, prepare
-from jaxreflect.domains.starts import check_points, survey
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.search.starts import check_points, survey
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 
 _PROBES = 64

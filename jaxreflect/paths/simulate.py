@@ -19,7 +19,7 @@ from jaxreflect.core.host import (
 )
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
+from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run

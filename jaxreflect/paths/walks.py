@@ -9,7 +9,7 @@ from jaxreflect.core import bits
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree, replace, static
-from jaxreflect.domains.base import Domain
+from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.walk import Clock, Noise, Walk
 from jaxreflect.kernels import mirror, second_order
 from jaxreflect.kernels.folding import Reflection, Visit

@@ -7,8 +7,8 @@ import numpy as np
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, detach, known, namespace, repeat_while, warn
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.starts import survey
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.search.starts import survey
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.grid import Uniform, count_steps

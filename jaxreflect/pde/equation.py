@@ -22,7 +22,7 @@ from jaxreflect.core.host import (
     warn,
 )
 from jaxreflect.core.pytree import replace
-from jaxreflect.domains.starts import survey
+from jaxreflect.domains.search.starts import survey
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.pool import pool
 from jaxreflect.errors import Interrupted

@@ -19,8 +19,8 @@ from jaxreflect.core.host import Array, compute, detach, is_traced, known, warn
 from jaxreflect.core.numerics import FAR, norm
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, prepare
-from jaxreflect.domains.starts import check_points, survey
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.search.starts import check_points, survey
 from jaxreflect.engine.walk import Clock
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import mirror

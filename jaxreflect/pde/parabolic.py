@@ -5,7 +5,7 @@ from typing import Any
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
+from jaxreflect.domains.domain import Domain
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.grid import Uniform, check_interval, count_steps

@@ -7,7 +7,7 @@ import numpy as np
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import is_eager, known, show, warn
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
+from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.walk import Clock
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE

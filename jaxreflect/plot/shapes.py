@@ -9,8 +9,8 @@ import numpy as np
 from jaxreflect.core.extras import require
 from jaxreflect.core.host import Array
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, prepare
 from jaxreflect.domains.display import frame, raster
+from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.paths.simulate import Paths
 from jaxreflect.plot.axes import axes
 from jaxreflect.sampling.boundary import BoundarySamples

@@ -13,7 +13,7 @@ from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Contact, Domain, prepare
+from jaxreflect.domains.domain import Contact, Domain, prepare
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Run, Walk

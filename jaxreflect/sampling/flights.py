@@ -2,7 +2,7 @@
 
 from jaxreflect.core.host import Array, Tree, compute, namespace
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.base import Domain
+from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.walk import Clock
 from jaxreflect.kernels import flight
 from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for

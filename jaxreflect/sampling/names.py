@@ -10,10 +10,10 @@ import jax.numpy as jnp
 
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, Tree, namespace
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.box import Box
-from jaxreflect.domains.implicit import LevelSet
-from jaxreflect.domains.product import Product
+from jaxreflect.domains.composition.product import Product
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.shapes.box import Box
+from jaxreflect.domains.shapes.implicit import LevelSet
 
 Path = tuple[str, ...]
 """The keys that lead to a parameter. With none, the parameter is the whole point."""

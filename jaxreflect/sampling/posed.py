@@ -9,10 +9,10 @@ from jaxreflect.core import identity
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, float_type, is_traced, namespace, rounding, show
 from jaxreflect.core.numerics import FAR
-from jaxreflect.domains.base import Domain, prepare
+from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.identity import describe
-from jaxreflect.domains.polytope import without_walls
-from jaxreflect.domains.starts import check_bounded, dispersed, survey
+from jaxreflect.domains.search.starts import check_bounded, dispersed, survey
+from jaxreflect.domains.shapes.polytope import without_walls
 from jaxreflect.errors import EmptyDomainError
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target, build, through

@@ -15,8 +15,8 @@ import numpy as np
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, Tree, cast, compute, float_type, is_traced, namespace
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Chart, Identity, place
+from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.fusion import total_work
 from jaxreflect.engine.sizes import map_chains
 from jaxreflect.kernels.hamiltonian import State

@@ -7,11 +7,11 @@ from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, known, namespace
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import pytree, replace, static
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.boolean import Intersection
 from jaxreflect.domains.charts import Affine, Chained, Chart, Identity, Intervals, place
-from jaxreflect.domains.facets import Facets
-from jaxreflect.domains.views import Pullback
+from jaxreflect.domains.composition.boolean import Intersection
+from jaxreflect.domains.composition.views import Pullback
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.kernels import bijector, billiard, hamiltonian
 from jaxreflect.kernels.hamiltonian import LogDensity
 

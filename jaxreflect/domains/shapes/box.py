@@ -11,10 +11,10 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known, namespace, show
 from jaxreflect.core.numerics import FAR, first_largest, polar, select
 from jaxreflect.core.pytree import assign, pytree, static
-from jaxreflect.domains.ball import bounce
-from jaxreflect.domains.base import Contact, Domain, Wall, along, as_vector
 from jaxreflect.domains.charts import Chart, Intervals
-from jaxreflect.domains.linear import LinearSystem
+from jaxreflect.domains.domain import Contact, Domain, Wall, along, as_vector
+from jaxreflect.domains.polytopes.linear import LinearSystem
+from jaxreflect.domains.shapes.ball import bounce
 from jaxreflect.errors import DomainError, EmptyDomainError
 
 

@@ -9,7 +9,7 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, rounding
 from jaxreflect.core.numerics import polar, select
 from jaxreflect.core.pytree import assign, pytree
-from jaxreflect.domains.base import Contact, Domain, Wall, along, as_vector
+from jaxreflect.domains.domain import Contact, Domain, Wall, along, as_vector
 from jaxreflect.errors import DomainError
 
 _MOST_BOUNCES = 32

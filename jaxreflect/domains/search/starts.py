@@ -9,9 +9,9 @@ import numpy as np
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, compute, detach, evaluate, known, namespace, rounding, show
 from jaxreflect.core.numerics import FAR, norm
-from jaxreflect.domains.base import Domain, as_points, onto_hull
-from jaxreflect.domains.crossing import descend
-from jaxreflect.domains.facets import Facets
+from jaxreflect.domains.domain import Domain, as_points, onto_hull
+from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.domains.search.walls import descend
 from jaxreflect.errors import DomainError, EmptyDomainError, UnboundedDomainError
 
 _BATCH = 512

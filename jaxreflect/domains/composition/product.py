@@ -10,11 +10,11 @@ import numpy as np
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import first_largest, polar, select
 from jaxreflect.core.pytree import assign, pytree
-from jaxreflect.domains.base import Contact, Domain, Wall
-from jaxreflect.domains.box import Box
 from jaxreflect.domains.charts import Blocks, Chart, Identity
-from jaxreflect.domains.facets import Facets
-from jaxreflect.domains.linear import LinearSystem
+from jaxreflect.domains.domain import Contact, Domain, Wall
+from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.domains.polytopes.linear import LinearSystem
+from jaxreflect.domains.shapes.box import Box
 
 
 def _combine(contacts: Sequence[Contact], choice: Array, rest: Sequence[Array]) -> Contact:

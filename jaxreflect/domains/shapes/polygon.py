@@ -10,7 +10,7 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known
 from jaxreflect.core.numerics import dot, first_largest, norm, polar, select
 from jaxreflect.core.pytree import assign, pytree
-from jaxreflect.domains.base import Contact, Domain, Wall, along
+from jaxreflect.domains.domain import Contact, Domain, Wall, along
 from jaxreflect.errors import DomainError
 
 

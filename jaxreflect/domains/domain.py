@@ -24,7 +24,7 @@ from jaxreflect.errors import DomainError
 
 if TYPE_CHECKING:
     from jaxreflect.domains.charts import Chart
-    from jaxreflect.domains.linear import Hull, LinearSystem
+    from jaxreflect.domains.polytopes.linear import Hull, LinearSystem
 
 
 class Contact(NamedTuple):
@@ -84,7 +84,7 @@ class Domain(abc.ABC):
     @entry_point
     def interior_points(self, key: Any, num_points: int) -> jax.Array:
         """Return points spread over the interior, though not uniformly."""
-        from jaxreflect.domains.starts import dispersed
+        from jaxreflect.domains.search.starts import dispersed
 
         size = checks.count(num_points, "num_points")
         return jnp.asarray(dispersed(checks.key_words(key), prepare(self), size))
@@ -92,43 +92,43 @@ class Domain(abc.ABC):
     @entry_point
     def interior_point(self) -> jax.Array:
         """Return one point well inside, the same at every call."""
-        from jaxreflect.domains.starts import survey
+        from jaxreflect.domains.search.starts import survey
 
         return jnp.asarray(survey(prepare(self)).center)
 
     @entry_point
     def translate(self, v: Any) -> Domain:
         """Return the domain moved by the vector `v`."""
-        from jaxreflect.domains.moved import moved
+        from jaxreflect.domains.composition.moved import moved
 
         return moved(self, shift=v)
 
     @entry_point
     def rotate(self, Q: Any) -> Domain:
         """Return the domain turned about the origin by an orthogonal matrix, or a 2D angle."""
-        from jaxreflect.domains.moved import moved
+        from jaxreflect.domains.composition.moved import moved
 
         return moved(self, rotation=Q)
 
     @entry_point
     def scale(self, s: Any) -> Domain:
         """Return the domain enlarged about the origin by the positive number `s`."""
-        from jaxreflect.domains.moved import moved
+        from jaxreflect.domains.composition.moved import moved
 
         return moved(self, factor=s)
 
     def __and__(self, other: Domain) -> Domain:
-        from jaxreflect.domains.boolean import Intersection
+        from jaxreflect.domains.composition.boolean import Intersection
 
         return Intersection(self, other) if isinstance(other, Domain) else NotImplemented
 
     def __or__(self, other: Domain) -> Domain:
-        from jaxreflect.domains.boolean import Union
+        from jaxreflect.domains.composition.boolean import Union
 
         return Union(self, other) if isinstance(other, Domain) else NotImplemented
 
     def __sub__(self, other: Domain) -> Domain:
-        from jaxreflect.domains.boolean import Complement
+        from jaxreflect.domains.composition.boolean import Complement
 
         return self & Complement(other) if isinstance(other, Domain) else NotImplemented
 
@@ -233,7 +233,7 @@ class Domain(abc.ABC):
         """Return the same set with its polytopes presolved."""
         if not self._needs_presolve:
             return self
-        from jaxreflect.domains.facets import assemble
+        from jaxreflect.domains.polytopes.facets import assemble
 
         return assemble(*self._split())
 

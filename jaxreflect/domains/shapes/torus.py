@@ -8,7 +8,7 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known
 from jaxreflect.core.numerics import polar
 from jaxreflect.core.pytree import assign, pytree
-from jaxreflect.domains.base import Contact, Domain
+from jaxreflect.domains.domain import Contact, Domain
 from jaxreflect.errors import DomainError
 
 

@@ -11,9 +11,9 @@ from jaxreflect.core.functions import capture
 from jaxreflect.core.host import Array, evaluate, show
 from jaxreflect.core.numerics import FAR, norm, polar
 from jaxreflect.core.pytree import assign, pytree, static
-from jaxreflect.domains.base import Contact, Domain, Wall, along
-from jaxreflect.domains.box import as_bounds, check_bounds
-from jaxreflect.domains.closest import askew, closest_point, first_order_distance, linearise
+from jaxreflect.domains.domain import Contact, Domain, Wall, along
+from jaxreflect.domains.search.closest import askew, closest_point, first_order_distance, linearise
+from jaxreflect.domains.shapes.box import as_bounds, check_bounds
 from jaxreflect.errors import DomainError
 
 _PROBES = 128

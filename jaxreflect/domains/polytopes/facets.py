@@ -9,12 +9,12 @@ import numpy as np
 from jaxreflect.core.host import Array, known, namespace, rounding
 from jaxreflect.core.numerics import FAR, dot, first_largest, polar, product, select
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.base import Contact, Domain, Wall, along, onto_hull
-from jaxreflect.domains.boolean import Intersection
 from jaxreflect.domains.charts import Affine
-from jaxreflect.domains.linear import Hull, LinearSystem
-from jaxreflect.domains.presolve import presolve
-from jaxreflect.domains.views import Section
+from jaxreflect.domains.composition.boolean import Intersection
+from jaxreflect.domains.composition.views import Section
+from jaxreflect.domains.domain import Contact, Domain, Wall, along, onto_hull
+from jaxreflect.domains.polytopes.linear import Hull, LinearSystem
+from jaxreflect.domains.polytopes.presolve import presolve
 
 
 @pytree

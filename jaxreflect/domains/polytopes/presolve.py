@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxreflect.core.host import Array
 from jaxreflect.domains.charts import Affine
-from jaxreflect.domains.linear import MAX_ROWS, MAX_VARIABLES, LinearSystem
-from jaxreflect.domains.rounding import centre_and_round, irredundant
+from jaxreflect.domains.polytopes.linear import MAX_ROWS, MAX_VARIABLES, LinearSystem
+from jaxreflect.domains.polytopes.rounding import centre_and_round, irredundant
 from jaxreflect.errors import DomainError, EmptyDomainError
 
 

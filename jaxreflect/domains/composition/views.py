@@ -5,11 +5,11 @@ import jax
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import polar
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.base import Contact, Domain, Wall, along
 from jaxreflect.domains.charts import Chart
-from jaxreflect.domains.closest import first_order_distance
-from jaxreflect.domains.crossing import meet, perpendicular
-from jaxreflect.domains.linear import Hull
+from jaxreflect.domains.domain import Contact, Domain, Wall, along
+from jaxreflect.domains.polytopes.linear import Hull
+from jaxreflect.domains.search.closest import first_order_distance
+from jaxreflect.domains.search.walls import meet, perpendicular
 
 
 @pytree

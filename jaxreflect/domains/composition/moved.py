@@ -9,9 +9,9 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known, namespace
 from jaxreflect.core.numerics import FAR, dot
 from jaxreflect.core.pytree import pytree, replace, static
-from jaxreflect.domains.base import Contact, Domain, Wall, as_vector
 from jaxreflect.domains.charts import Chained, Chart
-from jaxreflect.domains.linear import LinearSystem
+from jaxreflect.domains.domain import Contact, Domain, Wall, as_vector
+from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.errors import DomainError
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxreflect.core.host import Array, rounding
 from jaxreflect.core.numerics import norm
-from jaxreflect.domains.base import Contact, Domain, Wall, onto_hull
+from jaxreflect.domains.domain import Contact, Domain, Wall, onto_hull
 
 Direction = Callable[[Array, Array], Array]
 """Maps a surface point and the normal there to a unit direction of reflection."""

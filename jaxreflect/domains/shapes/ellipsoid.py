@@ -9,8 +9,8 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, rounding
 from jaxreflect.core.numerics import polar
 from jaxreflect.core.pytree import assign, pytree
-from jaxreflect.domains.ball import in_unit_ball
-from jaxreflect.domains.base import Contact, Domain, Wall, along, as_vector
+from jaxreflect.domains.domain import Contact, Domain, Wall, along, as_vector
+from jaxreflect.domains.shapes.ball import in_unit_ball
 from jaxreflect.errors import DomainError
 
 

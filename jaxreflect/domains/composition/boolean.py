@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxreflect.core.host import Array, rounding
 from jaxreflect.core.numerics import FAR, norm, polar, select
 from jaxreflect.core.pytree import pytree, replace
-from jaxreflect.domains.base import Contact, Domain, Wall
 from jaxreflect.domains.charts import Chart
-from jaxreflect.domains.crossing import bisect, descend
-from jaxreflect.domains.linear import Hull, LinearSystem
+from jaxreflect.domains.domain import Contact, Domain, Wall
+from jaxreflect.domains.polytopes.linear import Hull, LinearSystem
+from jaxreflect.domains.search.walls import bisect, descend
 from jaxreflect.errors import DomainError
 
 

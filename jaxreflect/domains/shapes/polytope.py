@@ -7,14 +7,14 @@ import numpy as np
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known
 from jaxreflect.core.pytree import assign, pytree, static
-from jaxreflect.domains import simplices
-from jaxreflect.domains.base import Contact, Domain, as_vector
-from jaxreflect.domains.boolean import both
-from jaxreflect.domains.box import check_bounds
 from jaxreflect.domains.charts import Chart, Sticks
-from jaxreflect.domains.facets import Facets
-from jaxreflect.domains.linear import LinearSystem
-from jaxreflect.domains.presolve import check_size, presolve
+from jaxreflect.domains.composition.boolean import both
+from jaxreflect.domains.domain import Contact, Domain, as_vector
+from jaxreflect.domains.polytopes import simplices
+from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.domains.polytopes.linear import LinearSystem
+from jaxreflect.domains.polytopes.presolve import check_size, presolve
+from jaxreflect.domains.shapes.box import check_bounds
 from jaxreflect.errors import DomainError
 
 

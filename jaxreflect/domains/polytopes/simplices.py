@@ -12,8 +12,8 @@ from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import FAR, norm
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.domains.charts import Blocks, Chained, Chart, Intervals, Sticks
-from jaxreflect.domains.linear import LinearSystem
-from jaxreflect.domains.presolve import presolve, simple_bounds
+from jaxreflect.domains.polytopes.linear import LinearSystem
+from jaxreflect.domains.polytopes.presolve import presolve, simple_bounds
 
 _BLURRED_DEPTH = 13.0
 """Log odds at which float32 still resolves the distance to a wall that is not at zero."""

@@ -1,0 +1,1 @@
+"""Linear constraints: presolve on the host, and the facets that it leaves."""

@@ -1,0 +1,1 @@
+"""Searches on any geometry: for its walls, and for points inside."""

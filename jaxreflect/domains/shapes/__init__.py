@@ -1,0 +1,1 @@
+"""The shapes that users build, each beside its geometry."""
