@@ -10,7 +10,7 @@ import jaxreflect as rf
 from bench import peers
 from bench.problems import DIABETES_MEAN, annulus, birkhoff, diabetes, gaussian
 from bench.timing import table, timed, verdict
-from jaxreflect.domains import presolve
+from jaxreflect.domains.polytopes import presolve
 from jaxreflect.sampling.convergence import ess_bulk
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxreflect.core import checks
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, Tree, warn
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.box import Box
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.shapes.box import Box
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.result import Samples

@@ -8,8 +8,8 @@ import numpy as np
 from jaxreflect.core import checks, identity
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import Array, cast, is_eager, is_traced, warn
-from jaxreflect.domains.base import prepare
-from jaxreflect.domains.starts import check_points
+from jaxreflect.domains.domain import prepare
+from jaxreflect.domains.search.starts import check_points
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT, as_scale

@@ -14,7 +14,7 @@ from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import Array, Tree, is_traced, to_device
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import prepare
+from jaxreflect.domains.domain import prepare
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.walk import Clock
 from jaxreflect.interop import models

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxreflect.core.extras import require
 from jaxreflect.core.host import Array, Tree, is_traced
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.box import Box
-from jaxreflect.domains.polytope import Simplex
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.shapes.box import Box
+from jaxreflect.domains.shapes.polytope import Simplex
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Sites
 

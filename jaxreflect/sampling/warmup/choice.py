@@ -5,8 +5,8 @@ import numpy as np
 from jaxreflect.core.host import Array, is_traced
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import replace
-from jaxreflect.domains.box import Box
-from jaxreflect.domains.polytope import Polytope, without_walls
+from jaxreflect.domains.shapes.box import Box
+from jaxreflect.domains.shapes.polytope import Polytope, without_walls
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.posed import Posed
 from jaxreflect.sampling.target import Target
