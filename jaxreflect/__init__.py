@@ -6,8 +6,10 @@ from jaxreflect.calibration.expectation import expectation, gradient
 from jaxreflect.calibration.normalizer import log_normalizer
 from jaxreflect.domains.composition.product import Product
 from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.domains.shapes.ball import Ball, L1Ball
 from jaxreflect.domains.shapes.box import Box
+from jaxreflect.domains.shapes.custom import Shape
 from jaxreflect.domains.shapes.ellipsoid import Ellipsoid
 from jaxreflect.domains.shapes.implicit import SDF, LevelSet
 from jaxreflect.domains.shapes.polygon import Polygon
@@ -39,10 +41,12 @@ from jaxreflect.sampling.sample import sample, sample_chunks
 __version__ = "0.1.0"
 
 __all__ = [
-    "SDF", "Averages", "Ball", "BoundarySamples", "Box", "Calibration", "Domain", "DomainError",
-    "Ellipsoid", "EmptyDomainError", "Estimate", "GradientError", "GridSolution", "Interrupted",
+    "SDF", "Averages", "Ball", "BoundarySamples", "Box", "Calibration", "Contact", "Domain",
+    "DomainError", "Ellipsoid", "EmptyDomainError", "Estimate", "Geometry", "GradientError",
+    "GridSolution", "Interrupted",
     "L1Ball", "LevelSet", "Paths", "Polygon", "Polytope", "Product", "ReflectedSDE", "Samples",
-    "SamplingWarning", "Simplex", "StorageError", "Torus", "UnboundedDomainError", "calibrate",
+    "SamplingWarning", "Shape", "Simplex", "StorageError", "Torus", "UnboundedDomainError",
+    "calibrate",
     "ensemble_average", "expectation", "gradient", "interop", "kernels", "langevin", "load",
     "log_normalizer", "plot", "sample", "sample_boundary", "sample_chunks", "simulate",
     "solve_elliptic", "solve_on_grid", "solve_parabolic", "solve_poisson", "time_average",

@@ -21,7 +21,7 @@ RETURNED = (
 )
 """Types that calls return. Their fields are public, and their modules are not."""
 
-MOVED = {"rf.domains.base": "rf.domains.domain"}
+MOVED = {"rf.domains.base": "rf.domains.geometry"}
 """Where any of those types now lives, by its path in a release."""
 
 _OPERATORS = ("__and__", "__call__", "__float__", "__getitem__", "__or__", "__sub__")

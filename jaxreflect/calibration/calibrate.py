@@ -109,7 +109,7 @@ class _Objective:
         """Return the loss and its gradient. A `DomainError` means that the numbers are invalid."""
         for domain in _nodes(self.params(values), Domain):
             try:
-                domain._check()
+                domain.check()
             except EmptyDomainError as error:  # crossed bounds: a shorter step mends that
                 raise DomainError(str(error)) from None
             survey(prepare(domain))

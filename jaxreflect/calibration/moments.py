@@ -24,7 +24,8 @@ from jaxreflect.core.gradients import has_jump, refuse_gradient
 from jaxreflect.core.host import Array, Tree, compute, detach, is_traced, namespace, warn
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.domain import Domain, onto_hull
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Walk
@@ -52,7 +53,7 @@ class Model(NamedTuple):
 
     f: Function | None
     logdensity: Function | None
-    domain: Domain
+    domain: Geometry
 
 
 class Effort(NamedTuple):
@@ -107,7 +108,7 @@ class _Moments(Walk):
             model = jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
             # If equalities move, the points move with them.
             shift = onto_hull(model.domain, point) - onto_hull(self.model.domain, point)
-            return model, point + shift if model.domain._hull is not None else point
+            return model, point + shift if model.domain.hull is not None else point
 
         def inside(values: Sequence[Array]) -> tuple[Array, Array]:
             model, y = vary(values, x)
@@ -117,7 +118,7 @@ class _Moments(Walk):
 
         def distance(values: Sequence[Array]) -> Array:
             model, z = vary(values, crossing.point)
-            return model.domain._wall(crossing.beyond)(z).depth
+            return model.domain.wall(crossing.before)(z).depth
 
         values = [jnp.asarray(leaves[i], float) for i in self.moving]
         direct, score = jax.jacrev(inside)(values)
@@ -257,7 +258,7 @@ def _refuse_jumping_parameters(model: Model, moving: tuple[int, ...]) -> None:
                 "miss that; move the threshold into the domain, or smooth it with a sigmoid"
             )
         first += count
-    if (plane := model.domain._hull) is not None and has_jump(model.f):
+    if (plane := model.domain.hull) is not None and has_jump(model.f):
         own = {id(leaf) for leaf in jax.tree.leaves(plane)}
         if any(id(leaf) in own for i, leaf in enumerate(jax.tree.leaves(model)) if i in moving):
             raise GradientError(

@@ -20,7 +20,8 @@ from jaxreflect.core.host import Array, Tree, compute, namespace, repeat_while, 
 from jaxreflect.core.numerics import apply, apply_transposed, norm
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.domain import Contact, Domain, prepare
+from jaxreflect.domains.domain import prepare
+from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.run import run
@@ -67,10 +68,10 @@ class _Reference:
 
 
 @pytree
-class _Inflated(Domain):
+class _Inflated(Geometry):
     """The points within `margin` of a domain, roughly and in units of a scale."""
 
-    base: Domain
+    base: Geometry
     units: Array
     margin: Array
 
@@ -80,15 +81,15 @@ class _Inflated(Domain):
 
     def excess(self, x: Array) -> Array:
         """Return the least margin that takes in `x`."""
-        gauge = self.base._gauge(x)
+        gauge = self.base.gauge(x)
         depth = jnp.abs(gauge.depth) / norm(apply_transposed(self.units, gauge.normal))
-        return jnp.where(self.base._inside(x), 0, jnp.where(depth < 1e30, depth + 1e-30, 1e30))
+        return jnp.where(self.base.inside(x), 0, jnp.where(depth < 1e30, depth + 1e-30, 1e30))
 
-    def _inside(self, x: Array) -> Array:
+    def inside(self, x: Array) -> Array:
         return self.excess(x) <= self.margin
 
-    def _nearest(self, x: Array) -> Contact:
-        return self.base._gauge(x)
+    def nearest(self, x: Array) -> Contact:
+        return self.base.gauge(x)
 
 
 @pytree

@@ -1,6 +1,13 @@
-"""HTML for notebooks."""
+"""Text and HTML that show the package's objects."""
 
 import html
+
+import jax
+import numpy as np
+
+from jaxreflect.core.host import Array, is_traced
+
+_MOST_LISTED = 12
 
 
 def html_table(rows: list[list[str]]) -> str:
@@ -13,3 +20,16 @@ def html_table(rows: list[list[str]]) -> str:
     return (
         "<table>" + "".join(f"<tr>{line(r, i == 0)}</tr>" for i, r in enumerate(rows)) + "</table>"
     )
+
+
+def as_typed(value: Array) -> str:
+    """Write numbers as a user would type them. Long lists lose their middle."""
+    if not isinstance(value, np.ndarray | np.generic | jax.Array | float) or is_traced(value):
+        return repr(value)
+    array = np.asarray(value)
+    if array.ndim == 0:
+        text = str(array[()]) if array.dtype != np.float64 else f"{array[()]:.15g}"
+        return text.removesuffix(".0")
+    if len(array) > _MOST_LISTED:
+        return f"[{', '.join([*map(as_typed, array[:3]), '...', *map(as_typed, array[-2:])])}]"
+    return f"[{', '.join(map(as_typed, array))}]"

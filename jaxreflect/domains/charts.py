@@ -103,6 +103,30 @@ class Affine(Chart):
         return dot(self.left_inverse, x - self.origin)
 
 
+@pytree
+class Pinned(Chart):
+    """Sets the `free` coordinates of a point, and leaves the others at their `values`."""
+
+    values: Array
+    free: tuple[int, ...] = static()
+
+    @property
+    def dim(self) -> int:
+        return len(self.free)
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        sources = self.dim + np.arange(self.size)
+        sources[list(self.free)] = np.arange(self.dim)
+        return jnp.concatenate([u, self.values])[sources], jnp.zeros(())
+
+    def inverse(self, x: Array) -> Array:
+        return x[np.array(self.free, int)]
+
+
 class Stretch(NamedTuple):
     """What `Intervals` does to each coordinate: `x`, its slope, and the slope's log and rate."""
 

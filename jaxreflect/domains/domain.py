@@ -1,59 +1,45 @@
-"""What every domain can do.
-
-Public methods take one point or a batch, and check their input. Methods that start with an
-underscore are the package's own protocol: they take one point, check nothing, and are called
-on the result of `_prepare()`.
-"""
+"""What users build: a checked set of numbers, which prepares a `Geometry` for the kernels."""
 
 from __future__ import annotations
 
 import abc
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from types import ModuleType
+from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import Array, is_traced, rounding
-from jaxreflect.core.numerics import FAR, norm
+from jaxreflect.core.display import as_typed
+from jaxreflect.core.host import is_traced
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, Numbers
+from jaxreflect.domains.charts import Chart
+from jaxreflect.domains.display import as_html
+from jaxreflect.domains.geometry import Contact, Geometry
+from jaxreflect.domains.polytopes.linear import LinearSystem
+from jaxreflect.domains.search import queries
+from jaxreflect.domains.search.starts import dispersed, survey
 from jaxreflect.errors import DomainError
 
-if TYPE_CHECKING:
-    from jaxreflect.domains.charts import Chart
-    from jaxreflect.domains.polytopes.linear import Hull, LinearSystem
+T = TypeVar("T")
 
 
-class Contact(NamedTuple):
-    """Where a point meets a wall.
+def _operators() -> ModuleType:
+    """Return the module that combines and moves domains, whose results are domains in turn."""
+    from jaxreflect.domains.composition import operators
 
-    Attributes:
-        point: The point on the wall (X^π in the paper).
-        normal: The inward unit normal there (ν).
-        depth: How far outside the wall the point lay (r).
-    """
-
-    point: Array
-    normal: Array
-    depth: Array
-
-
-Wall = Callable[[Array], Contact]
-"""One smooth piece of the surface. Its depth is signed, and right to first order near it."""
-
-
-def along(x: Array, normal: Array, depth: Array) -> Contact:
-    """Return the contact that lies `depth` along `normal` from `x`."""
-    return Contact(x + depth * normal, normal, depth)
+    return operators
 
 
 class Domain(abc.ABC):
     """A closed set in space. Domains are immutable pytrees whose numbers are leaves.
 
-    Combine them with `a & b` (intersection), `a | b` (union) and `a - b` (difference).
+    Combine them with `a & b` (intersection), `a | b` (union) and `a - b` (difference). The methods
+    take one point or a batch.
     """
 
     @property
@@ -61,165 +47,90 @@ class Domain(abc.ABC):
     def dim(self) -> int:
         """The number of coordinates of a point."""
 
-    def sdf(self, x: Any) -> jax.Array:
+    @abc.abstractmethod
+    def geometry(self) -> Geometry:
+        """Return the set as the kernels take it. Its leaves are differentiable in the domain's."""
+
+    def check(self) -> None:  # noqa: B027
+        """Raise a `DomainError` if the numbers are known and invalid, as after a gradient step."""
+
+    def sdf(self, x: Numbers) -> Array:
         """Return the distance to the surface, negative inside."""
-        return self._map(_signed_distance, x, "x")
+        return self._ask(queries.signed_distance, x, "x")
 
-    def contains(self, x: Any) -> jax.Array:
+    def contains(self, x: Numbers) -> Array:
         """Tell whether `x` is inside or, up to its own rounding, on the surface."""
-        return self._map(_contains, x, "x")
+        return self._ask(queries.contains, x, "x")
 
-    def project(self, x: Any) -> jax.Array:
+    def project(self, x: Numbers) -> Array:
         """Return the closest point of the surface, from inside or outside."""
-        return self._map(_projection, x, "x")
+        return self._ask(queries.projection, x, "x")
 
-    def normal(self, z: Any) -> jax.Array:
+    def normal(self, z: Numbers) -> Array:
         """Return the inward unit normal at the surface point closest to `z`."""
-        return self._map(_normal, z, "z")
+        return self._ask(queries.normal, z, "z")
 
-    def contact(self, x: Any) -> Contact:
-        """Return the wall that the walk mirrors `x` in. The depth is zero inside."""
-        return self._map(_contact, x, "x")
+    def contact(self, x: Numbers) -> Contact:
+        """Return the wall that `x` lies furthest beyond. The depth is zero inside."""
+        return self._ask(queries.contact, x, "x")
 
     @entry_point
-    def interior_points(self, key: Any, num_points: int) -> jax.Array:
+    def interior_points(self, key: Key, num_points: int) -> Array:
         """Return points spread over the interior, though not uniformly."""
-        from jaxreflect.domains.search.starts import dispersed
-
         size = checks.count(num_points, "num_points")
         return jnp.asarray(dispersed(checks.key_words(key), prepare(self), size))
 
     @entry_point
-    def interior_point(self) -> jax.Array:
+    def interior_point(self) -> Array:
         """Return one point well inside, the same at every call."""
-        from jaxreflect.domains.search.starts import survey
-
         return jnp.asarray(survey(prepare(self)).center)
 
     @entry_point
-    def translate(self, v: Any) -> Domain:
+    def translate(self, v: Numbers) -> Domain:
         """Return the domain moved by the vector `v`."""
-        from jaxreflect.domains.composition.moved import moved
-
-        return moved(self, shift=v)
+        return _operators().translate(self, v)
 
     @entry_point
-    def rotate(self, Q: Any) -> Domain:
+    def rotate(self, Q: Numbers) -> Domain:
         """Return the domain turned about the origin by an orthogonal matrix, or a 2D angle."""
-        from jaxreflect.domains.composition.moved import moved
-
-        return moved(self, rotation=Q)
+        return _operators().rotate(self, Q)
 
     @entry_point
-    def scale(self, s: Any) -> Domain:
+    def scale(self, s: Numbers) -> Domain:
         """Return the domain enlarged about the origin by the positive number `s`."""
-        from jaxreflect.domains.composition.moved import moved
-
-        return moved(self, factor=s)
+        return _operators().scale(self, s)
 
     def __and__(self, other: Domain) -> Domain:
-        from jaxreflect.domains.composition.boolean import Intersection
-
-        return Intersection(self, other) if isinstance(other, Domain) else NotImplemented
+        return _operators().intersect(self, other) if isinstance(other, Domain) else NotImplemented
 
     def __or__(self, other: Domain) -> Domain:
-        from jaxreflect.domains.composition.boolean import Union
-
-        return Union(self, other) if isinstance(other, Domain) else NotImplemented
+        return _operators().unite(self, other) if isinstance(other, Domain) else NotImplemented
 
     def __sub__(self, other: Domain) -> Domain:
-        from jaxreflect.domains.composition.boolean import Complement
+        return _operators().subtract(self, other) if isinstance(other, Domain) else NotImplemented
 
-        return self & Complement(other) if isinstance(other, Domain) else NotImplemented
+    def __init_subclass__(cls) -> None:
+        # A dataclass would write over a repr that it only inherits.
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        fields = [f.name for f in dataclasses.fields(self) if f.repr]  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(as_typed(getattr(self, f)) for f in fields)})"
 
     @entry_point
     def _repr_html_(self) -> str:
-        from jaxreflect.domains.display import as_html
-
-        return as_html(self)
+        return as_html(repr(self), lambda: prepare(self), self.dim == 2 and not is_traced(self))
 
     @entry_point
-    def _map(self, function: Callable[[Domain, Array], Any], x: Any, name: str) -> Any:
-        return _over_points(function, self._prepare(), as_points(self, x, name))
+    def _ask(self, question: Callable[[Geometry, Array], T], x: Numbers, name: str) -> T:
+        return queries.over_points(question, self.geometry(), queries.as_points(self.dim, x, name))
 
-    # Geometry of one point.
-
-    @abc.abstractmethod
-    def _nearest(self, x: Array) -> Contact:
-        """Return the closest surface point, with the signed distance as depth."""
-
-    def _wall(self, x: Array) -> Wall:
-        """Return the piece of the surface that `x` is furthest outside, or least inside."""
-        return self._nearest
-
-    def _gauge(self, x: Array) -> Contact:
-        """Return a cheap estimate of `_nearest`, with the right sign."""
-        return self._wall(x)(x)
-
-    def _inside(self, x: Array) -> Array:
-        """Tell whether `x` meets every inequality. Equalities are left to `_hull`."""
-        return self._gauge(x).depth <= 0
-
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
-        """Return the closest point of `_wall(x)`, for `x` on the side named. Else it is junk."""
-        return self._gauge(x)
-
-    def _fold(self, x: Array, once: bool = False) -> tuple[Array, Contact] | None:
-        """Mirror `x` until it is inside, if there is a closed form.
-
-        The contact is the first one, with the depths of all summed. That is NaN unless `x` is
-        finite, and infinite if it took too many mirrors.
-        With `once`, the point may be NaN wherever one mirror is not enough.
-        """
-        return None
-
-    # Facts about the whole set.
-
-    _smooth = False
-    """Whether a contact takes no search and a second mirror is rare, so that haste pays."""
-
-    _flat = False
-    """Whether every wall is a plane."""
+    # Linear structure, which only `composition` reads.
 
     @property
-    def _parts(self) -> tuple[Domain, ...]:
-        """The domains that this one is built from."""
-        return ()
-
-    @property
-    def _hull(self) -> Hull | None:
-        """The equalities, if there are any."""
-        return None
-
-    @property
-    def _notched(self) -> bool:
-        """Whether a shape with edges was cut out, so that the closest wall may be the wrong one."""
-        return any(part._notched for part in self._parts)
-
-    @property
-    def _needs_presolve(self) -> bool:
-        return any(part._needs_presolve for part in self._parts)
-
-    def _check(self) -> None:
-        """Raise a `DomainError` if the numbers are known and invalid."""
-        for part in self._parts:
-            part._check()
-
-    def _bounds(self) -> tuple[Array, Array]:
-        """Return a box that encloses the set, with ±`FAR` where none is known."""
-        return jnp.full(self.dim, -FAR), jnp.full(self.dim, FAR)
-
-    def _propose(self, u: Array, spread: Array) -> Array:
-        """Turn `dim + 1` uniform numbers into a point that may be inside."""
-        lower, upper = self._bounds()
-        has_lower, has_upper, u = lower > -FAR, upper < FAR, u[:-1]
-        end = jnp.where(has_lower, lower, upper)
-        away = jnp.maximum(spread, 1e-3 * jnp.abs(end)) * (0.1 + 2 * u)
-        return jnp.select(
-            [has_lower & has_upper, has_lower, has_upper],
-            [lower + u * (upper - lower), lower + away, upper - away],
-            spread * (4 * u - 2),
-        )
+    def _has_rows(self) -> bool:
+        """Whether the linear constraints of `_split` need presolve."""
+        return False
 
     def _split(self) -> tuple[LinearSystem | None, Domain | None]:
         """Write the set as the intersection of linear constraints and a remainder."""
@@ -229,85 +140,25 @@ class Domain(abc.ABC):
         """Return a map from all of space that removes some walls, and the walls that remain."""
         return None
 
-    def _prepare(self) -> Domain:
-        """Return the same set with its polytopes presolved."""
-        if not self._needs_presolve:
-            return self
-        from jaxreflect.domains.polytopes.facets import assemble
-
-        return assemble(*self._split())
+    @property
+    def is_polytope(self) -> bool:
+        """Whether the set was built from boxes, simplices and polytopes, with no `|` or `-`."""
+        _, remainder = self._split()
+        return remainder is None
 
 
-def prepare(domain: Any) -> Domain:
-    """Check a user's `domain` argument, and return it ready for the internal protocol."""
+def prepare(domain: object) -> Geometry:
+    """Check a user's `domain` argument, and return its geometry."""
     if not isinstance(domain, Domain):
-        raise TypeError(f"domain is {domain!r:.80}; pass a domain, such as rf.Ball([0, 0], 1)")
-    domain._check()
-    return domain._prepare()
+        wrapped = "rf.Shape(domain)" if isinstance(domain, Geometry) else "rf.Ball([0, 0], 1)"
+        raise TypeError(f"domain is {domain!r:.80}; pass a domain, such as {wrapped}")
+    domain.check()
+    return domain.geometry()
 
 
-def as_points(domain: Domain, x: Any, name: str) -> Array:
-    """Return `x` with shape `(..., dim)`. In one dimension the last axis may be left out."""
-    x = x if isinstance(x, jax.Array) and x.dtype.kind == "f" else checks.numbers(x, name)
-    if domain.dim == 1 and x.shape[-1:] != (1,):
-        x = x[..., None]
-    if x.shape[-1:] != (domain.dim,):
-        raise DomainError(
-            f"{name} has shape {x.shape}, but the domain has {domain.dim} dimensions; "
-            f"pass shape ({domain.dim},) or (n, {domain.dim})"
-        )
-    return x
-
-
-def as_vector(value: Any, name: str) -> Array:
+def as_vector(value: Numbers, name: str) -> Array:
     """Return a domain's argument as a vector. A number is a vector of length one."""
-    value = checks.numbers(value, name, DomainError)
-    value = (jnp if is_traced(value) else np).atleast_1d(value)
-    checks.shaped(value, name, (None,), DomainError)
-    return value
-
-
-def onto_hull(domain: Domain, x: Array) -> Array:
-    """Return the closest point that meets the domain's equalities."""
-    return x if domain._hull is None else domain._hull.flatten(x)
-
-
-def _off_hull(domain: Domain, x: Array) -> Array:
-    """Return the distance from the equalities, or zero if that is mere rounding."""
-    if domain._hull is None:
-        return jnp.zeros(())
-    distance = norm(domain._hull.residual(x))
-    return jnp.where(distance <= 32 * rounding() * norm(x), 0, distance)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _over_points(function: Callable[[Domain, Array], Any], domain: Domain, x: Array) -> Any:
-    mapped = functools.partial(function, domain)
-    for _ in x.shape[:-1]:
-        mapped = jax.vmap(mapped)  # type: ignore[assignment]
-    return mapped(x.astype(jnp.result_type(float)))
-
-
-def _signed_distance(domain: Domain, x: Array) -> Array:
-    depth, off = domain._nearest(onto_hull(domain, x)).depth, _off_hull(domain, x)
-    return jnp.where(off > 0, norm(jnp.stack([off, jnp.maximum(depth, 0)])), depth)
-
-
-def _contains(domain: Domain, x: Array) -> Array:
-    gauge = domain._gauge(x)
-    size = jnp.sum(jnp.abs(x * gauge.normal)) if domain._hull is None else 4 * norm(x)
-    within = domain._inside(x) | ((gauge.depth > 0) & (gauge.depth <= 8 * rounding() * size))
-    return within & (_off_hull(domain, x) == 0) & jnp.isfinite(x).all()
-
-
-def _projection(domain: Domain, x: Array) -> Array:
-    return domain._nearest(onto_hull(domain, x)).point
-
-
-def _normal(domain: Domain, z: Array) -> Array:
-    return domain._nearest(onto_hull(domain, z)).normal
-
-
-def _contact(domain: Domain, x: Array) -> Contact:
-    contact = domain._contact(x)
-    return contact._replace(depth=jnp.where(domain._inside(x), 0, jnp.maximum(contact.depth, 0)))
+    numbers = checks.numbers(value, name, DomainError)
+    numbers = numbers if np.ndim(numbers) else numbers[None]
+    checks.shaped(numbers, name, (None,), DomainError)
+    return numbers

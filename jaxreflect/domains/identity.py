@@ -10,6 +10,7 @@ from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, Tree, compute, float_type
 from jaxreflect.core.identity import Part, digest
 from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.shapes.polytope import Polytope
 
 _MOST_LISTED = 2**16
@@ -59,8 +60,8 @@ def _parts(domain: Domain) -> Iterator[Part]:
 
 
 @jax.jit
-def _depths(domain: Domain, points: Array) -> Array:
-    return jax.vmap(lambda x: domain._gauge(x).depth)(points)
+def _depths(domain: Geometry, points: Array) -> Array:
+    return jax.vmap(lambda x: domain.gauge(x).depth)(points)
 
 
 def _far_walls(domain: Domain, points: Array) -> list[float]:
@@ -71,11 +72,12 @@ def _far_walls(domain: Domain, points: Array) -> list[float]:
     if not any(isinstance(node, Function) for node in _nodes(domain, Function)):
         return []
     dim, curved = points.shape[1], domain._split()[1]
+    assert curved is not None
     axes = np.eye(dim)[:: -(-dim // 512)]
     directions = np.r_[axes, -axes, _weights(_DIRECTIONS * dim).reshape(-1, dim)]
     widths = np.ptp(points, axis=0) + 1e-3 * np.abs(points[0])
     far = np.concatenate([points[0] + reach * widths * directions for reach in _REACHES])
-    depths = compute(_depths, curved, far.astype(float_type())).astype(float)
+    depths = compute(_depths, curved.geometry(), far.astype(float_type())).astype(float)
     return (depths / np.repeat(_REACHES, len(directions))).tolist()
 
 

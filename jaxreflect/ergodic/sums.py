@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.pytree import pytree, static
-from jaxreflect.domains.domain import Contact
+from jaxreflect.domains.geometry import Contact
 from jaxreflect.estimate import ratio
 from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.sde import ReflectedSDE

@@ -33,7 +33,7 @@ def _probe(
     heading = sde._heading(0.5)
     places = {"interior": points, "boundary": surface}
     return {name: f and jax.vmap(f)(places[name]) for name, f in functions.items()} | {
-        "domain": jax.vmap(domain._gauge)(points).depth,
+        "domain": jax.vmap(domain.gauge)(points).depth,
         "sde": (
             jax.vmap(lambda x: (sde.drift(0.5, x), sde.diffusion(0.5, x)))(points),
             heading and jax.vmap(heading)(surface, normals),

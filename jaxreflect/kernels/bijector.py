@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 from jaxreflect.core.host import Array
 from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.charts import Chart
+from jaxreflect.domains.composition.charting import without_walls
 from jaxreflect.domains.composition.views import Pullback
 from jaxreflect.domains.domain import Domain
-from jaxreflect.domains.shapes.polytope import without_walls
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import hamiltonian, reflect
 from jaxreflect.kernels.hamiltonian import Info, LogDensity
@@ -28,7 +29,7 @@ class State(NamedTuple):
     free: Array
 
 
-def bijection(domain: Domain) -> tuple[Chart, Domain | None]:
+def bijection(domain: Domain) -> tuple[Chart, Geometry | None]:
     """Return the map from free coordinates and the walls that remain, or say that there is none."""
     if (found := without_walls(domain)) is None:
         raise DomainError(
@@ -38,7 +39,7 @@ def bijection(domain: Domain) -> tuple[Chart, Domain | None]:
     return found
 
 
-def _unconstrain(domain: Domain) -> tuple[Chart, Domain | None]:
+def _unconstrain(domain: Domain) -> tuple[Chart, Geometry | None]:
     chart, rest = bijection(domain)
     return chart, rest and Pullback(rest, chart)
 

@@ -14,9 +14,11 @@ import numpy as np
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed, dot, jaxreflect_any_chain, norm
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.domain import Domain, onto_hull
-from jaxreflect.domains.polytopes.facets import Facets, assemble
-from jaxreflect.domains.shapes.box import Box
+from jaxreflect.domains.composition.assembly import assemble
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import onto_hull
+from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.domains.shapes.box import BoxGeometry
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State, Steering
@@ -44,26 +46,24 @@ def step(
     """
     walls = flat_walls(domain)
     scale = hamiltonian.as_scale(metric, walls.dim)
-    move = hamiltonian.as_move(step_size, num_steps, scale, walls._hull, max_bounces)
+    move = hamiltonian.as_move(step_size, num_steps, scale, walls.hull, max_bounces)
     table = tabulate(walls, move.scale)
     return hamiltonian.run_once(
         lambda n: transition(n, state, logdensity, walls, move, table), key, move, domain
     )
 
 
-def flat_walls(domain: Domain) -> Box | Facets:
+def flat_walls(domain: Domain) -> BoxGeometry | Facets:
     """Return a domain as a box or as facets, or say that it is neither."""
-    if isinstance(domain, Box | Facets):
-        return domain
-    system, rest = domain._split()
-    if rest is not None:
+    if not domain.is_polytope:
         raise DomainError(
-            f"billiards need a box or a polytope, but domain has the part {rest!r:.80}; "
+            f"billiards need a box or a polytope, but domain is {domain!r:.80}; "
             "use method='reflect'"
         )
-    facets = assemble(system, None)
-    assert isinstance(facets, Facets)
-    return facets
+    walls = domain.geometry()
+    walls = walls if isinstance(walls, BoxGeometry | Facets) else assemble(domain)
+    assert isinstance(walls, BoxGeometry | Facets)
+    return walls
 
 
 class Table(NamedTuple):
@@ -78,14 +78,14 @@ class Table(NamedTuple):
     normals: Array
 
 
-def tabulate(walls: Box | Facets, scale: Array) -> Table | None:
+def tabulate(walls: BoxGeometry | Facets, scale: Array) -> Table | None:
     """Return the table for a metric, or `None` where flights have a closed form."""
     if isinstance(walls, Facets):
         rows, limits = walls.rows, walls.limits
     elif scale.ndim == 1:
         return None
     else:
-        (lower, upper), eye = walls._bounds(), np.eye(walls.dim)
+        (lower, upper), eye = walls.bounds(), np.eye(walls.dim)
         rows, limits = np.concatenate([-eye, eye]), jnp.concatenate([-lower, upper])
     normals = dot(rows, scale) if scale.ndim == 2 else rows * scale
     lengths = jnp.maximum(norm(normals), 1e-30)[:, None]
@@ -121,7 +121,7 @@ def transition(
     noise: Array,
     state: State,
     logdensity: LogDensity | None,
-    walls: Box | Facets,
+    walls: BoxGeometry | Facets,
     move: Move,
     table: Table | None,
     steering: Steering | None = None,
@@ -135,8 +135,8 @@ def transition(
     def fly(x: Array, v: Array, time: Array) -> tuple[Array, Array, Array]:
         if table is not None:
             return _fly(table, move, x, v, time)
-        assert isinstance(walls, Box)
-        x, _, turned = walls._mirror(x + time * move.scale * v)
+        assert isinstance(walls, BoxGeometry)
+        x, _, turned = walls.mirror(x + time * move.scale * v)
         return x, jnp.where(turned, -v, v), jnp.zeros(())
 
     def leap(
@@ -163,7 +163,7 @@ def transition(
             move, launch, apply_transposed(move.scale, end.logdensity_grad)
         )
         end = hamiltonian.at_end(end, logdensity, steering)
-    inside = walls._inside(end.position)
+    inside = walls.inside(end.position)
     return hamiltonian.metropolis(
         noise, state, end, (velocity, last), odds, inside, bounces, capped
     )

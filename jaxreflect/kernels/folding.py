@@ -1,15 +1,21 @@
-"""Mirroring a trial point until it is inside."""
+"""Mirroring a trial point until it is inside, and on the same side of every wall as its start.
+
+In a convex set a step that ends inside has met no wall, so the end alone is mirrored.
+Elsewhere the step is followed as a segment, and mirrored in each wall that it crosses.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxreflect.core.host import Array, Tree, rounding
-from jaxreflect.core.numerics import if_needed, select, sparsely
-from jaxreflect.domains.domain import Contact, Domain
-from jaxreflect.domains.search.walls import Direction, bisect, meet, perpendicular
+from jaxreflect.core.host import Tree, rounding
+from jaxreflect.core.numerics import if_needed, norm, select, sparsely
+from jaxreflect.domains.geometry import Contact, Geometry, along
+from jaxreflect.domains.search.walls import Direction, meet, perpendicular
+from jaxreflect.domains.segments import short_of
 
 Visit = Callable[[Tree, Contact, Array], Tree]
 """Folds one contact, and the direction of reflection there, into a running value."""
@@ -38,26 +44,129 @@ def _reflection(local_time: Array, visits: Tree) -> Reflection:
     return Reflection(jnp.where(sound, local_time, 0), finite & ~sound, ~finite, visits)
 
 
-def _touch(
-    domain: Domain, start: Array, x: Array, direction: Direction | None
-) -> tuple[Contact, Array]:
-    """Return where `x` is mirrored, and along which direction."""
-    rounds = 2 if domain._flat else 3
-    if direction is None:
-        contact = domain._contact(x)
-        nearest = contact, contact.normal
-    else:
-        nearest = meet(domain._wall(x), x, direction, rounds)
-    if not domain._notched:
-        return nearest
-    # A cut-out's closest face may lie outside the rest of the domain. Take the one crossed.
-    beyond = start + bisect(domain, start, x, 10)[1] * (x - start)
-    crossed = meet(domain._wall(beyond), x, direction or perpendicular, rounds)
-    return select(crossed[0].depth > 0, crossed, nearest)
+def _is_clear(geometry: Geometry, x: Array, y: Array) -> Array:
+    if geometry.convex:
+        return geometry.inside(y)
+    geometry, x, y = jax.lax.stop_gradient((geometry, x, y))
+    return geometry.is_clear(x, y)
+
+
+class _Step(NamedTuple):
+    """A step in the course of its mirrors.
+
+    Attributes:
+        reached: How far the step has been followed, or `None` if only its end is mirrored.
+        unsettled: Whether it may need another mirror.
+    """
+
+    reached: Array | None
+    end: Array
+    unsettled: Array
+    mirrors: Array
+    local_time: Array
+    visits: Tree
+
+
+class _Folder(NamedTuple):
+    """The two ways to mirror a step once, and their repetition."""
+
+    geometry: Geometry
+    direction: Direction | None
+    visit: Visit | None
+
+    def _mirrored(self, step: _Step, contact: Contact, heading: Array, push: Array) -> _Step:
+        contact = contact._replace(depth=jnp.maximum(contact.depth, 0))
+        return step._replace(
+            end=step.end + (2 * contact.depth + jax.lax.stop_gradient(push)) * heading,
+            mirrors=step.mirrors + 1,
+            local_time=step.local_time + 2 * contact.depth,
+            visits=step.visits if self.visit is None else self.visit(step.visits, contact, heading),
+        )
+
+    def in_closest_wall(self, step: _Step) -> _Step:
+        """Mirror an end that is outside."""
+        geometry, x = self.geometry, step.end
+        if self.direction is None:
+            contact = geometry.contact(x)
+            heading = contact.normal
+        else:
+            contact, heading = meet(geometry.wall(x), x, self.direction, 2 if geometry.flat else 3)
+        # A point outside by mere rounding needs a push that rounding does not swallow.
+        push = step.mirrors * rounding() * jnp.sum(jnp.abs(x * heading))
+        step = self._mirrored(step, contact, heading, push)
+        return step._replace(unsettled=~geometry.inside(step.end))
+
+    def in_first_wall(self, step: _Step) -> _Step:
+        """Follow the step to its first crossing, if it has one, and mirror the end in that wall."""
+        assert step.reached is not None
+        fixed, x, y = jax.lax.stop_gradient((self.geometry, step.reached, step.end))
+        share = fixed.crossing(x, y)
+        before = short_of(x, y, share)
+        wall = self.geometry.wall(before)
+        foot = wall(before)
+
+        def plane(z: Array) -> Contact:
+            return along(z, foot.normal, jnp.sum((foot.point - z) * foot.normal))
+
+        if not self.geometry.flat:
+            # The tangent plane alone would leave an error of order 1/2. But it must do when the
+            # step only grazes the wall, or passes right through it.
+            own = wall(y)
+            rise = 2 * own.depth * jnp.sum(own.normal * foot.normal)
+            curves = (own.depth > 0) & (rise > plane(y).depth)
+            contact, heading = meet(
+                lambda z: select(curves, wall(z), plane(z)),
+                step.end,
+                self.direction or perpendicular,
+                3,
+            )
+        elif self.direction is None:
+            contact, heading = plane(step.end), foot.normal
+        else:
+            contact, heading = meet(plane, step.end, self.direction, 2)
+        push = (step.mirrors + 1) * rounding() * (jnp.sum(jnp.abs(y * foot.normal)) + norm(y - x))
+        new = self._mirrored(step, contact, heading, push)
+        reached = jax.lax.stop_gradient(before + (foot.depth > -push) * push * foot.normal)
+        new = new._replace(reached=reached, unsettled=~_is_clear(fixed, reached, new.end))
+        arrived = (share > 1) & fixed.inside(y)
+        return select(arrived, step._replace(unsettled=jnp.array(False)), new)
+
+    def finish(self, mirror: Callable[[_Step], _Step], step: _Step, rare: bool = True) -> _Step:
+        """Mirror until the step is settled: a few times, or if even `rare` cases count, many."""
+
+        def repeat(update: Callable[[_Step], _Step], times: int) -> Callable[[_Step], _Step]:
+            # A bounded loop, since `while_loop` has no reverse derivative.
+            return lambda step: jax.lax.fori_loop(
+                0, times, lambda _, s: if_needed(s.unsettled, update, s), step
+            )
+
+        more = repeat(mirror, 4)
+        more = repeat(more, 8 + self.geometry.dim // 2) if rare else more
+        return if_needed(step.unsettled, jax.checkpoint(more), step)
+
+    def settle(self, start: Array | None, first: _Step) -> _Step:
+        """Mirror a step from `start`, or a lone point. `unsettled` tells that it is finite."""
+        geometry, finite = self.geometry, first.unsettled
+        if start is None or geometry.convex:
+            step = self.in_closest_wall(first)
+            going = step.unsettled & finite & ~geometry.inside(first.end)
+            return self.finish(self.in_closest_wall, step._replace(unsettled=going))
+        doubtful = finite & ~_is_clear(geometry, start, first.end)
+        if geometry.flat:
+            step = self.in_first_wall(first._replace(reached=start))
+            step = step._replace(unsettled=step.unsettled & doubtful)
+            return self.finish(self.in_first_wall, step)
+        # Among curved walls the closest one is far cheaper to find, and is nearly always right.
+        outside = finite & ~geometry.inside(first.end)
+        step = select(outside, self.in_closest_wall(first), first._replace(unsettled=outside))
+        step = self.finish(self.in_closest_wall, step, rare=False)
+        astray = doubtful & ~_is_clear(geometry, start, step.end)
+        step = select(astray, first, step)._replace(reached=start, unsettled=astray)
+        return self.finish(self.in_first_wall, step)
 
 
 def fold_once(
-    domain: Domain, trial: Array, visit: Visit | None = None, visits: Tree = None
+    geometry: Geometry, start: Array, trial: Array, visit: Visit | None = None, visits: Tree = None
 ) -> tuple[Array, Reflection]:
     """Do what `fold` does along the normal if one mirror is enough. Otherwise the point is NaN."""
 
@@ -66,29 +175,34 @@ def fold_once(
         return x, 2 * contact.depth, select(contact.depth > 0, seen, visits)
 
     def mirror(tried: Tree) -> Tree:
-        contact = domain._contact(tried[0])
+        contact = geometry.contact(tried[0])
         contact = contact._replace(depth=jnp.maximum(contact.depth, 0))
-        x = tried[0] + 2 * contact.depth * contact.normal
-        return outcome(jnp.where(domain._inside(x), x, jnp.nan), contact)
+        return outcome(tried[0] + 2 * contact.depth * contact.normal, contact)
 
-    if (closed := domain._fold(trial, once=True)) is not None:
+    if (closed := geometry.fold(trial, once=True)) is not None:
         x, local_time, seen = outcome(*closed)
     else:
-        x, local_time, seen = sparsely(~domain._inside(trial), mirror, (trial, 0.0, visits))
+        x, local_time, seen = sparsely(~geometry.inside(trial), mirror, (trial, 0.0, visits))
+        x = jnp.where(_is_clear(geometry, start, x), x, jnp.nan)
     return x, Reflection(local_time, jnp.array(False), jnp.array(False), seen)
 
 
 def fold(
-    domain: Domain,
+    geometry: Geometry,
     start: Array,
     trial: Array,
     direction: Direction | None = None,
     visit: Visit | None = None,
     visits: Tree = None,
+    *,
+    segment: bool = True,
 ) -> tuple[Array, Reflection]:
-    """Mirror `trial` into the domain. If that fails, return `start` and say so."""
-    simple = direction is None and (visit is None or domain._smooth)
-    if simple and (closed := domain._fold(trial)) is not None:
+    """Mirror `trial` into the set. If that fails, return `start` and say so.
+
+    Unless it is the end of a `segment` from `start`, the trial is just a point outside.
+    """
+    simple = direction is None and (visit is None or geometry.smooth)
+    if simple and (closed := geometry.fold(trial)) is not None:
         x, contact = closed
         # A wild step, as from a singular drift, would swamp the local time. It is counted and its
         # contacts are dropped, but the chain moves: from its old point it would only fail again.
@@ -97,32 +211,16 @@ def fold(
             visits = select(touched, visit(visits, contact, contact.normal), visits)
         return jnp.where(contact.depth <= jnp.inf, x, start), _reflection(2 * contact.depth, visits)
 
-    def mirror(state: Tree) -> Tree:
-        x, _, count, local_time, visits = state
-        contact, heading = _touch(domain, start, x, direction)
-        contact = contact._replace(depth=jnp.maximum(contact.depth, 0))
-        # A point outside by mere rounding needs a push that rounding does not swallow.
-        push = jax.lax.stop_gradient(count * rounding() * jnp.sum(jnp.abs(x * heading)))
-        x = x + (2 * contact.depth + push) * heading
-        visits = visits if visit is None else visit(visits, contact, heading)
-        return x, ~domain._inside(x), count + 1, local_time + 2 * contact.depth, visits
-
-    def repeat(update: Callable[[Tree], Tree], times: int) -> Callable[[Tree], Tree]:
-        # A bounded loop, since `while_loop` has no reverse derivative.
-        return lambda state: jax.lax.fori_loop(
-            0, times, lambda _, s: if_needed(s[1], update, s), state
-        )
-
     def settle(tried: Tree) -> Tree:
         trial, _, visits = tried
         finite, zero = jnp.isfinite(trial).all(), jnp.zeros(())
-        x, outside, *others = mirror((trial, True, zero, zero, visits))
-        state = (x, outside & finite & ~domain._inside(trial), *others)
-        more = jax.checkpoint(repeat(repeat(mirror, 4), 8 + domain.dim // 2))
-        x, failed, _, local_time, folded = if_needed(state[1], more, state)
-        local_time = jnp.where(finite, jnp.where(failed, jnp.inf, local_time), jnp.nan)
-        return x, local_time, select(local_time < jnp.inf, folded, visits)
+        step = _Folder(geometry, direction, visit).settle(
+            start if segment else None, _Step(None, trial, finite, zero, zero, visits)
+        )
+        local_time = jnp.where(finite, jnp.where(step.unsettled, jnp.inf, step.local_time), jnp.nan)
+        return step.end, local_time, select(local_time < jnp.inf, step.visits, visits)
 
-    flagged = ~(jnp.isfinite(trial).all() & domain._inside(trial))
+    clear = _is_clear(geometry, start, trial) if segment else geometry.inside(trial)
+    flagged = ~(jnp.isfinite(trial).all() & clear)
     x, local_time, visits = sparsely(flagged, settle, (trial, jnp.zeros(()), visits))
     return jnp.where(local_time < jnp.inf, x, start), _reflection(local_time, visits)

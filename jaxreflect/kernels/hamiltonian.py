@@ -11,7 +11,7 @@ from jaxreflect.core import bits, checks
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import Array, known, namespace, when
 from jaxreflect.core.numerics import select
-from jaxreflect.domains.polytopes.linear import Hull
+from jaxreflect.domains.geometry import Hull
 
 LogDensity = Callable[[Array], Array]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxreflect.core import bits
 from jaxreflect.core.host import Array, namespace
 from jaxreflect.core.numerics import apply, dot, select
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.kernels import hamiltonian, reflect
 from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State
 
@@ -72,7 +72,7 @@ def transition(
     noise: Array,
     state: State,
     logdensity: LogDensity | None,
-    walls: Domain | None,
+    walls: Geometry | None,
     move: Move,
     mixture: Mixture,
 ) -> tuple[State, Info]:
@@ -91,7 +91,7 @@ def transition(
     new_shares, new_level = mixture.membership(mixture.standardise(landed.position))
     gain = landed.logdensity - state.logdensity + level - new_level
     valid = mixture.jumps & (landed.logdensity < jnp.inf)
-    valid &= True if walls is None else walls._inside(landed.position)
+    valid &= True if walls is None else walls.inside(landed.position)
     taken = valid & (jnp.log(bits.uniform(words[3])) < gain)
     state, shares = select(taken, (landed, new_shares), (state, shares))
 

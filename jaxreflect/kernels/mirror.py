@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.domain import Domain, onto_hull
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.kernels.folding import Reflection, Visit, fold, fold_once
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 
@@ -20,7 +21,7 @@ def step(
     """Take one weak Euler step and mirror it back into the domain. The weak order is 1.
 
     The trial point is X' = X + hb + √h σξ. If it lies at depth r outside, the new point is
-    X' + 2rν, and local time grows by 2r.
+    X' + 2rν, and local time grows by 2r. A step that would pass through a wall is mirrored in it.
 
     Args:
         sde: The equation.
@@ -33,13 +34,13 @@ def step(
     Returns:
         The new point, which is never outside, and what happened at the wall.
     """
-    domain = domain._prepare()
-    return advance(bind(sde, domain), domain, t, jnp.asarray(x, float), jnp.asarray(noise), h)
+    geometry = domain.geometry()
+    return advance(bind(sde, geometry), geometry, t, jnp.asarray(x, float), jnp.asarray(noise), h)
 
 
 def advance(
     sde: ReflectedSDE,
-    domain: Domain,
+    domain: Geometry,
     t: Array,
     x: Array,
     noise: Array,
@@ -56,5 +57,5 @@ def advance(
     """
     trial = x + h * sde.drift(t, x) + jnp.sqrt(h) * sde._scale(t, x, noise)
     if hasty:
-        return fold_once(domain, onto_hull(domain, trial), visit, visits)
+        return fold_once(domain, x, onto_hull(domain, trial), visit, visits)
     return fold(domain, x, onto_hull(domain, trial), sde._heading(t), visit, visits)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.domain import Domain, onto_hull
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.hamiltonian import Info, LogDensity, Move, State, Steering
 
@@ -48,11 +49,11 @@ def step(
         num_steps: Leapfrog steps per transition.
         metric: The target's covariance, roughly: a matrix, or a vector of variances.
     """
-    domain = domain._prepare()
+    walls = domain.geometry()
     scale = hamiltonian.as_scale(metric, domain.dim)
-    move = hamiltonian.as_move(step_size, num_steps, scale, domain._hull)
+    move = hamiltonian.as_move(step_size, num_steps, scale, walls.hull)
     return hamiltonian.run_once(
-        lambda n: transition(n, state, logdensity, domain, move), key, move, domain
+        lambda n: transition(n, state, logdensity, walls, move), key, move, walls
     )
 
 
@@ -60,7 +61,7 @@ def transition(
     noise: Array,
     state: State,
     logdensity: LogDensity | None,
-    walls: Domain | None,
+    walls: Geometry | None,
     move: Move,
     steering: Steering | None = None,
 ) -> tuple[State, Info]:
@@ -78,7 +79,7 @@ def transition(
         here, kick = hamiltonian.on_path(x, logdensity, steering, final), jnp.where(final, 0.5, 1)
         if walls is None:
             return here, v + kick * h * apply_transposed(move.scale, here.logdensity_grad), bounces
-        inside, normal = walls._inside(here.position), walls._gauge(here.position).normal
+        inside, normal = walls.inside(here.position), walls.gauge(here.position).normal
         push = h * apply_transposed(move.scale, jnp.where(inside, here.logdensity_grad, normal))
         mirror = -2 * jnp.sum(v * push) / jnp.sum(push * push)
         return here, v + jnp.where(inside, kick, mirror) * push, bounces + ~inside
@@ -88,5 +89,5 @@ def transition(
     pull = apply_transposed(move.scale, end.logdensity_grad)
     odds = 1.0 if logdensity is None else hamiltonian.pace_odds(move, launch, pull)
     end = hamiltonian.at_end(end, logdensity, steering)
-    inside = jnp.array(True) if walls is None else walls._inside(end.position)
+    inside = jnp.array(True) if walls is None else walls.inside(end.position)
     return hamiltonian.metropolis(noise, state, end, (velocity, last), odds, inside, bounces)

@@ -15,8 +15,7 @@ from jaxreflect.core.functions import Constant, Function, capture, coefficient
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed, polar
 from jaxreflect.core.pytree import assign, pytree, replace, static
-from jaxreflect.domains.domain import Contact, Domain
-from jaxreflect.domains.polytopes.linear import Hull
+from jaxreflect.domains.geometry import Contact, Geometry, Hull
 from jaxreflect.domains.search.walls import Direction
 
 
@@ -125,7 +124,7 @@ class ReflectedSDE:
         )
 
 
-def bind(sde: Any, domain: Domain) -> ReflectedSDE:
+def bind(sde: Any, domain: Geometry) -> ReflectedSDE:
     """Check a user's `sde` argument against a prepared domain, and capture its functions."""
     if not isinstance(sde, ReflectedSDE):
         raise TypeError(
@@ -147,7 +146,7 @@ def bind(sde: Any, domain: Domain) -> ReflectedSDE:
         diffusion=diffusion,
         direction=direction,
         conormal=sde.conormal and diffusion.result.shape != (),
-        _plane=domain._hull,
+        _plane=domain.hull,
         _bound=True,
     )
 

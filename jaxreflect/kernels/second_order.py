@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxreflect.core.functions import Constant
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import norm
-from jaxreflect.domains.domain import Domain, onto_hull
+from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.kernels.folding import Reflection, fold
 from jaxreflect.kernels.sde import ReflectedSDE
 
@@ -51,7 +51,7 @@ def increment(sde: ReflectedSDE, t: Array, x: Array, noise: Array, signs: Array,
 
 
 def step_size(
-    sde: ReflectedSDE, domain: Domain, t: Array, x: Array, h: Array, least: Array
+    sde: ReflectedSDE, domain: Geometry, t: Array, x: Array, h: Array, least: Array
 ) -> Array:
     """Return the largest step in `[least, h]` whose outcomes all stay within a thin layer (θ).
 
@@ -60,7 +60,7 @@ def step_size(
     sigma = sde.diffusion(t, x)
     rows = jnp.abs(sigma).sum(axis=1) if sigma.ndim == 2 else jnp.broadcast_to(sigma, x.shape)
     reach, speed = 3**0.5 * norm(rows), norm(jnp.broadcast_to(sde.drift(t, x), x.shape))
-    room = jnp.maximum(-domain._contact(x, outside=False).depth, 0) + reach * jnp.sqrt(least)
+    room = jnp.maximum(-domain.contact(x, outside=False).depth, 0) + reach * jnp.sqrt(least)
     room = jnp.minimum(room, 2 * (reach * jnp.sqrt(h) + speed * h))
     # Solve reach * sqrt(step) + speed * step = room.
     divisor = reach + norm(jnp.stack([reach, 2 * jnp.sqrt(speed * room + 1e-30)]))
@@ -68,7 +68,7 @@ def step_size(
 
 
 def advance(
-    sde: ReflectedSDE, domain: Domain, t: Array, x: Array, noise: Array, signs: Array, h: Array
+    sde: ReflectedSDE, domain: Geometry, t: Array, x: Array, noise: Array, signs: Array, h: Array
 ) -> tuple[Array, Reflection]:
     """Take one step of a size that `step_size` allows, and mirror it into the domain."""
     trial = x + increment(sde, t, x, noise, signs, h)

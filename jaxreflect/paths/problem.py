@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxreflect.core.host import Array, Tree, compute, detach, evaluate, known, show, warn
 from jaxreflect.core.numerics import norm, polar
-from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.domain import prepare
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import check_points, survey
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 
@@ -19,7 +20,7 @@ class Problem(NamedTuple):
     """A bound equation, a prepared domain, and starting points of shape `(..., dim)`."""
 
     sde: ReflectedSDE
-    domain: Domain
+    domain: Geometry
     starts: Array
 
 
@@ -53,14 +54,14 @@ def _coefficients(sde: ReflectedSDE, t: Array, points: Array) -> dict[str, Array
 
 
 @jax.jit
-def surface_points(domain: Domain, points: Array) -> tuple[Array, Array]:
+def surface_points(domain: Geometry, points: Array) -> tuple[Array, Array]:
     """Return the wall points closest to some interior points, and their normals."""
-    contacts = jax.vmap(lambda x: domain._contact(x, outside=False))(points)
+    contacts = jax.vmap(lambda x: domain.contact(x, outside=False))(points)
     return contacts.point, contacts.normal
 
 
 @jax.jit
-def _cosines(sde: ReflectedSDE, domain: Domain, t: Array, points: Array) -> tuple[Array, Array]:
+def _cosines(sde: ReflectedSDE, domain: Geometry, t: Array, points: Array) -> tuple[Array, Array]:
     heading = sde._heading(t)
     assert heading is not None
     surface, normals = surface_points(domain, points)
@@ -68,7 +69,7 @@ def _cosines(sde: ReflectedSDE, domain: Domain, t: Array, points: Array) -> tupl
     return surface, jnp.where(norm(surface) < 1e20, cosines, 1)
 
 
-def _check_direction(sde: ReflectedSDE, domain: Domain, t: Array) -> None:
+def _check_direction(sde: ReflectedSDE, domain: Geometry, t: Array) -> None:
     found = evaluate(_cosines, sde, domain, t, survey(domain).points)
     if found is None or (good := found[1] > (1e-6 if sde.conormal else 1e-3)).all():
         return
@@ -127,7 +128,7 @@ def default_step(problem: Problem, t: Array = 0.0) -> Array:
 @jax.jit
 def crossing_time(problem: Problem, t: Array) -> Array:
     """Return about the time that the noise takes to cross the domain's bounding box."""
-    lower, upper = problem.domain._bounds()
+    lower, upper = problem.domain.bounds()
     width = jnp.min(jnp.where(upper > lower, upper - lower, jnp.inf))
     return (width / _spread(problem.sde, t, problem.starts.reshape(-1, problem.domain.dim)[0])) ** 2
 

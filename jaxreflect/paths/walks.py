@@ -9,7 +9,7 @@ from jaxreflect.core import bits
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree, replace, static
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.engine.walk import Clock, Noise, Walk
 from jaxreflect.kernels import mirror, second_order
 from jaxreflect.kernels.folding import Reflection, Visit
@@ -54,7 +54,7 @@ class MirrorWalk(Walk):
     """The first-order walk. A state is a position and the observer's memory."""
 
     sde: ReflectedSDE
-    domain: Domain
+    domain: Geometry
     grid: Grid
     observer: Observer
     increments: str = static(default="sign")
@@ -65,7 +65,7 @@ class MirrorWalk(Walk):
         return Noise(self.domain.dim, packed=self.increments == "sign")
 
     def hasty(self) -> "MirrorWalk | None":
-        plain = self.domain._smooth and self.sde._heading(0.0) is None
+        plain = self.domain.smooth and self.sde._heading(0.0) is None
         return replace(self, in_haste=True) if plain else None
 
     def move(self, state: Tree, noise: Array, now: Moment) -> tuple[Tree, Tree]:
@@ -134,7 +134,7 @@ class SecondOrderWalk(Walk):
     """
 
     sde: ReflectedSDE
-    domain: Domain
+    domain: Geometry
     end: Array
     h: Array
     least: Array

@@ -20,6 +20,8 @@ from jaxreflect.core.numerics import FAR, norm
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.geometry import Geometry
+from jaxreflect.domains.search import queries
 from jaxreflect.domains.search.starts import check_points, survey
 from jaxreflect.engine.walk import Clock
 from jaxreflect.errors import DomainError
@@ -60,7 +62,7 @@ class GridSolution:
     _field: Array
     _origin: Array
     _spacing: Array
-    _domain: Domain
+    _domain: Geometry
 
     @property
     @entry_point
@@ -74,7 +76,9 @@ class GridSolution:
     def values(self) -> jax.Array:
         """The solution at the nodes, with NaN outside the domain."""
         nodes = jnp.stack(jnp.meshgrid(*self.axes, indexing="ij"), axis=-1)
-        return jnp.where(self._domain.contains(nodes), self._field, jnp.nan)
+        return jnp.where(
+            queries.over_points(queries.contains, self._domain, nodes), self._field, jnp.nan
+        )
 
     @entry_point
     def __call__(self, x: Any) -> jax.Array:
@@ -108,13 +112,18 @@ def _march(
     index = jnp.stack(jnp.meshgrid(*map(jnp.arange, shape), indexing="ij"), axis=-1)
     nodes = origin + spacing * index.reshape(-1, len(shape))
     outcomes = np.array(list(itertools.product((-1.0, 1.0), repeat=len(shape))))
-    near = jax.vmap(domain._gauge)(nodes).depth <= (_MARGIN + 0.5) * norm(spacing)
+    near = jax.vmap(domain.gauge)(nodes).depth <= (_MARGIN + 0.5) * norm(spacing)
     nodes = jnp.where(near[:, None], nodes, centre)  # no stencil reaches the others
 
     def extend(t: Array, value_at: Any, node: Array) -> Array:
         now = Moment(t, t, grid.h, Clock.at(0))
         x, wall = fold(
-            domain, domain._gauge(node).point, node, sde._heading(t), *weights.visitor(sde, now)
+            domain,
+            domain.gauge(node).point,
+            node,
+            sde._heading(t),
+            *weights.visitor(sde, now),
+            segment=False,
         )
         value, trouble = value_at(x)
         return (1 + wall.visits[0]) * value + wall.visits[1], trouble
@@ -188,7 +197,7 @@ def solve_on_grid(
     """
     t0, t1 = check_interval(t0, t1)
     prepared, dim = prepare(domain), domain.dim
-    if dim > 3 or prepared._hull is not None:
+    if dim > 3 or prepared.hull is not None:
         raise DomainError(
             "a grid needs a solid domain in one to three dimensions; use rf.solve_parabolic"
         )
@@ -216,7 +225,7 @@ def solve_on_grid(
         else checks.positive_scalar(step_size, "step_size")
     )
     steps = count_steps(t1 - t0, step_size)
-    lower, upper = compute(lambda d: d._bounds(), detach(prepared))
+    lower, upper = compute(lambda d: d.bounds(), detach(prepared))
     if is_traced(steps, lower, upper):
         raise TypeError(
             "the grid's size must be known: under jit, pass a fixed domain, t1, step_size and "

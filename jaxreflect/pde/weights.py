@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxreflect.core.functions import Coefficient, Constant, coefficient
 from jaxreflect.core.host import Array, Tree, is_traced
 from jaxreflect.core.pytree import pytree, static
-from jaxreflect.domains.domain import Contact
+from jaxreflect.domains.geometry import Contact
 from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.walks import Moment, Observer

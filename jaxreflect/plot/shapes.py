@@ -38,7 +38,7 @@ def domain(domain: Domain, ax: Any = None, *, bounds: Any = None, fill: bool = T
     lower, upper = (
         frame(prepared) if bounds is None else (np.zeros(prepared.dim) + b for b in bounds)
     )
-    if prepared._hull is not None:  # a flat shape has no inside to contour
+    if prepared.hull is not None:  # a flat shape has no inside to contour
         points = domain.interior_points(jax.random.key(0), 2048)
         points = domain.project(points) if prepared.dim == 3 else points
         ax.plot(*np.asarray(points).T, ".", color=_OUTLINE, markersize=1.5)

@@ -13,7 +13,8 @@ from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.domain import Contact, Domain, prepare
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Run, Walk
@@ -106,14 +107,14 @@ class _Reservoir(Walk):
 
 
 @jax.jit
-def _onto_surface(domain: Domain, points: Array) -> Array:
+def _onto_surface(domain: Geometry, points: Array) -> Array:
     """Near an edge, a contact may lie on a wall's extension: fold it back, and settle it."""
 
     def one(z: Array) -> Array:
-        inner = fold(domain, z, z)[0]
-        contact = domain._contact(inner, outside=False)
+        inner = fold(domain, z, z, segment=False)[0]
+        contact = domain.contact(inner, outside=False)
         return jnp.where(
-            jnp.isfinite(contact.point).all(), domain._wall(inner)(contact.point).point, z
+            jnp.isfinite(contact.point).all(), domain.wall(inner)(contact.point).point, z
         )
 
     return jax.lax.map(one, points, batch_size=1024)
@@ -228,7 +229,7 @@ def _effective_count(weights: Array) -> Array:
 
 
 def _package(
-    key: Array, domain: Domain, points: Array, weights: Array, count: int
+    key: Array, domain: Geometry, points: Array, weights: Array, count: int
 ) -> BoundarySamples:
     points = compute(_onto_surface, domain, points.reshape(-1, domain.dim))
     weights = (weights / weights.sum(dtype=float)).ravel()

@@ -2,7 +2,7 @@
 
 from jaxreflect.core.host import Array, Tree, compute, namespace
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.engine.walk import Clock
 from jaxreflect.kernels import flight
 from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for
@@ -15,11 +15,11 @@ class Flights:
     """Exact transitions, each followed by a trial flight to the wall."""
 
     walk: ExactWalk
-    domain: Domain
+    domain: Geometry
     scale: Array
 
     @staticmethod
-    def after(warm: Warm, domain: Domain) -> "Flights":
+    def after(warm: Warm, domain: Geometry) -> "Flights":
         """Size the flights from a warm-up: short beside the metric and beside the kernel's step."""
         xp, target, tuning = namespace(warm), warm.target, warm.tuning
         length = 1.5 / target.dim**0.5

@@ -106,7 +106,7 @@ class Names:
 
 
 def _shape(domain: Domain) -> tuple[int, ...]:
-    return domain._shape if isinstance(domain, Box) else (domain.dim,)
+    return domain.shape if isinstance(domain, Box) else (domain.dim,)
 
 
 def _product(parts: list[Domain]) -> Domain:
@@ -114,7 +114,7 @@ def _product(parts: list[Domain]) -> Domain:
     factors: list[Domain] = []
     for boxes, run in itertools.groupby(parts, lambda part: isinstance(part, Box)):
         neighbours = list(run)
-        factors += [Box._joined(neighbours)] if boxes else neighbours  # type: ignore[arg-type]
+        factors += [Box.joined(neighbours)] if boxes else neighbours  # type: ignore[arg-type]
     return factors[0] if len(factors) == 1 else Product(*factors)
 
 

@@ -9,10 +9,11 @@ from jaxreflect.core import identity
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, float_type, is_traced, namespace, rounding, show
 from jaxreflect.core.numerics import FAR
+from jaxreflect.domains.composition.charting import without_walls
 from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.identity import describe
 from jaxreflect.domains.search.starts import check_bounded, dispersed, survey
-from jaxreflect.domains.shapes.polytope import without_walls
 from jaxreflect.errors import EmptyDomainError
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target, build, through
@@ -43,7 +44,7 @@ class Posed(NamedTuple):
 
     logdensity: Function | None
     domain: Domain
-    prepared: Domain
+    prepared: Geometry
     frame: Target
     points: Array
     invalid: Array
@@ -100,7 +101,7 @@ def _first_good(points: Array, values: Array, count: int) -> Array:
     return xp.where(good.any(), xp.asarray(points)[order], np.nan)
 
 
-def _find_points(frame: Target, prepared: Domain, given: Array | None) -> tuple[Array, Array]:
+def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tuple[Array, Array]:
     """Return starting points, and ordinary points where the density is NaN or +inf."""
     if frame.box_walls is None:
         points, values = _attempt(frame, _guesses(frame, 0, None))
@@ -135,7 +136,7 @@ def _find_points(frame: Target, prepared: Domain, given: Array | None) -> tuple[
     return _first_good(points, values, _POINTS), invalid
 
 
-def _survey(prepared: Domain, given: Array | None) -> Array:
+def _survey(prepared: Geometry, given: Array | None) -> Array:
     try:
         return survey(prepared).points
     except EmptyDomainError:
@@ -152,7 +153,7 @@ def refuse_value(logdensity: Function | None, point: Array, where: str) -> None:
     )
 
 
-def _viable(logdensity: Function, prepared: Domain, guess: Array | None) -> Array | None:
+def _viable(logdensity: Function, prepared: Geometry, guess: Array | None) -> Array | None:
     """Return the guesses where the density is positive, if there are any."""
     if guess is None or is_traced(logdensity, prepared, guess):
         return None

@@ -16,7 +16,7 @@ from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, Tree, cast, compute, float_type, is_traced, namespace
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.charts import Chart, Identity, place
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.engine.fusion import total_work
 from jaxreflect.engine.sizes import map_chains
 from jaxreflect.kernels.hamiltonian import State
@@ -74,8 +74,8 @@ def workable(logdensity: Function, dim: int) -> Function:
 
 
 @jax.jit
-def _walls(domain: Domain, x: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda x: (domain._inside(x), domain._gauge(x).depth))(x)
+def _walls(domain: Geometry, x: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda x: (domain.inside(x), domain.gauge(x).depth))(x)
 
 
 @jax.jit
@@ -113,12 +113,12 @@ def density_at(logdensity: Function | None, x: Array) -> tuple[Array, Array]:
     return cast(in_batches(_density, logdensity, x, size=size), float)
 
 
-def depth_at(domain: Domain, x: Array) -> Array:
+def depth_at(domain: Geometry, x: Array) -> Array:
     """Return how far outside a prepared domain some points are, roughly."""
     return in_batches(_walls, domain, x)[1]
 
 
-def is_inside(domain: Domain, x: Array) -> Array:
+def is_inside(domain: Geometry, x: Array) -> Array:
     """Tell which of some points are in a prepared domain."""
     return in_batches(_walls, domain, x)[0]
 

@@ -8,9 +8,10 @@ from jaxreflect.core.host import Array, known, namespace
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.domains.charts import Affine, Chained, Chart, Identity, Intervals, place
-from jaxreflect.domains.composition.boolean import Intersection
+from jaxreflect.domains.composition.assembly import linear_part, meet_of
 from jaxreflect.domains.composition.views import Pullback
 from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.kernels import bijector, billiard, hamiltonian
 from jaxreflect.kernels.hamiltonian import LogDensity
@@ -34,7 +35,7 @@ class Target:
     logdensity: Function | None
     outer: Chart
     box: Intervals | None
-    box_walls: Domain | None
+    box_walls: Geometry | None
     kernel: str = static()
     singular: bool = static(default=False)
 
@@ -49,7 +50,7 @@ class Target:
         return self.box if isinstance(self.outer, Identity) else Chained(self.outer, self.box)
 
     @property
-    def walls(self) -> Domain | None:
+    def walls(self) -> Geometry | None:
         """The walls in the kernel's coordinates, or `None` if none are left."""
         return self.box_walls and (
             self.box_walls if self.box is None else Pullback(self.box_walls, self.box)
@@ -107,7 +108,7 @@ class Target:
 
 
 def through(
-    logdensity: Function | None, chart: Chart, rest: Domain | None, saved: Chart | None = None
+    logdensity: Function | None, chart: Chart, rest: Geometry | None, saved: Chart | None = None
 ) -> Target:
     """Return the bijector's target, given its chart and the walls that are left."""
     outer, box = chart.split()
@@ -121,7 +122,7 @@ def through(
 def build(
     logdensity: Function | None,
     domain: Domain,
-    prepared: Domain,
+    prepared: Geometry,
     kernel: str,
     saved: Chart | None = None,
 ) -> Target:
@@ -129,18 +130,18 @@ def build(
     if kernel == "bijector":
         return through(logdensity, *bijector.bijection(domain), saved)
     walls = prepared
-    if kernel == "billiard":
-        walls = billiard.flat_walls(walls if isinstance(walls, Facets) else domain)
-    facets = Facets.within(walls)
+    if kernel == "billiard" and not isinstance(walls, Facets):
+        walls = billiard.flat_walls(domain)
+    facets, curved = linear_part(walls)
     # A density may sit in a tiny part of a polytope, which the user's coordinates resolve best.
-    rounds = facets is walls and logdensity is None and facets.chart is not None  # type: ignore[union-attr]
+    rounds = facets and curved is None and logdensity is None and facets.chart is not None
     if facets is None or (facets.plane is None and not rounds):
         return Target(logdensity, Identity(walls.dim), None, walls, kernel)
     chart = saved or facets.coordinates()
     assert isinstance(chart, Affine)
-    inner: Domain = (not saved and facets.rounded) or Facets.of(
+    inner = (not saved and facets.rounded) or Facets.of(
         facets.rows @ chart.basis, facets.limits - facets.rows @ chart.origin
     )
-    if isinstance(walls, Intersection):
-        inner = Intersection(inner, Pullback(walls.right, chart))
-    return Target(logdensity, chart, None, inner, kernel)
+    return Target(
+        logdensity, chart, None, meet_of(inner, curved and Pullback(curved, chart)), kernel
+    )

@@ -75,7 +75,7 @@ def test_a_reflected_point_is_inside(name, key):
     def check(jumps):
         x, wall = step(starts, jumps)
         assert domain.contains(x).all()
-        stayed = inside(starts + jumps) & inside(starts + 1.001 * jumps)
+        stayed = inside(starts + np.linspace(0, 1.001, 2000)[:, None, None] * jumps).all(axis=0)
         np.testing.assert_allclose(x[stayed], (starts + jumps)[stayed], atol=1e-6)
         assert wall.failed.mean() < 0.05
 
@@ -131,7 +131,7 @@ def test_a_small_distant_level_set_is_found():
         (lambda: rf.Ball([0, np.nan], 1), "center contains NaN"),
         (lambda: rf.Ball([[0, 0]], 1), "center has shape"),
         (lambda: rf.Ball("origin", 1), "center must be a real number"),
-        (lambda: rf.Box([0, 2], [1, 1]), r"lower\[1\] = 2 is not below upper\[1\] = 1"),
+        (lambda: rf.Box([0, 2], [1, 1]), r"lower\[1\] = 2 is above upper\[1\] = 1"),
         (lambda: rf.Box([0, 0], [1, 1, 1]), "make them agree"),
         (lambda: rf.Box(np.nan, 1), "lower contains NaN"),
         (lambda: rf.Ellipsoid([0, 0], [1, 2, 3]), "semi_axes has shape"),

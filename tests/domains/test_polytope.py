@@ -10,7 +10,7 @@ from bench.problems import birkhoff
 
 def structure(domain):
     """The number of walls, and the dimension."""
-    return domain._prepare().rounded.rows.shape
+    return domain.geometry().rounded.rows.shape
 
 
 def test_redundant_rows_and_hidden_equalities_are_found():
@@ -29,7 +29,7 @@ def test_nothing_depends_on_units_or_on_the_scale_of_a_row(seed):
     units, scales = 10 ** rng.uniform(-9, 9, 6), 10 ** rng.uniform(-9, 9, len(b))
     plain, wild = rf.Polytope(a, b), rf.Polytope(scales[:, None] * a / units, scales * b)
     assert structure(plain) == structure(wild) and structure(plain)[1] == 4
-    centres = plain._prepare().chart.origin, wild._prepare().chart.origin / units
+    centres = plain.geometry().chart.origin, wild.geometry().chart.origin / units
     np.testing.assert_allclose(*centres, atol=0.01)
 
 
@@ -57,7 +57,7 @@ def test_scipy_objects_are_accepted():
         rf.Polytope(rows, lower=bounds),
     ):
         np.testing.assert_allclose(
-            domain._prepare().chart.origin, expected._prepare().chart.origin, atol=1e-3
+            domain.geometry().chart.origin, expected.geometry().chart.origin, atol=1e-3
         )
 
 

@@ -14,7 +14,7 @@ def model():
 
 def test_the_core_model_agrees_with_hopsy(key, model):
     polytope = rf.interop.cobra.to_polytope(model)
-    assert polytope._prepare().chart.dim == 24
+    assert polytope.geometry().chart.dim == 24
     out = rf.sample(key, None, polytope, num_draws=300)
     frame = rf.interop.cobra.fluxes(out, model)
     stoichiometry = cobra.util.create_stoichiometric_matrix(model)

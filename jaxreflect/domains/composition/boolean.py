@@ -1,206 +1,135 @@
-"""Intersections, unions and complements."""
+"""Intersections, unions and complements, as users build them: flat lists of parts."""
 
-from typing import ClassVar
+from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
+import functools
 
-from jaxreflect.core.host import Array, rounding
-from jaxreflect.core.numerics import FAR, norm, polar, select
-from jaxreflect.core.pytree import pytree, replace
+from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.charts import Chart
-from jaxreflect.domains.domain import Contact, Domain, Wall
-from jaxreflect.domains.polytopes.linear import Hull, LinearSystem
-from jaxreflect.domains.search.walls import bisect, descend
+from jaxreflect.domains.composition.assembly import assemble
+from jaxreflect.domains.composition.combination import Outside
+from jaxreflect.domains.composition.stack import combine
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry
+from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.errors import DomainError
 
+_MOST_SHOWN = 8
 
-def _solid(part: Domain, role: str) -> Domain:
-    """Prepare a part that must not have equalities."""
-    prepared = part._prepare()
-    if prepared._hull is not None:
+
+def _solid(part: Domain, role: str) -> Geometry:
+    """Return the geometry of a part that must not have equalities."""
+    geometry = part.geometry()
+    if geometry.hull is not None:
         raise DomainError(
-            f"a domain with equalities has no volume, so it cannot be {role}; "
+            f"{part!r:.80} has equalities and so no volume, and cannot be {role}; "
             "combine the solid shapes first, and intersect with it last"
         )
-    return prepared
+    return geometry
 
 
-def both(a: Domain | None, b: Domain | None) -> Domain | None:
-    """Intersect two domains, where `None` is all of space."""
-    return b if a is None else a if b is None else Intersection(a, b)
+def both(*domains: Domain | None) -> Domain | None:
+    """Intersect domains, where `None` is all of space."""
+    present = [domain for domain in domains if domain is not None]
+    return Intersection.of(*present) if present else None
 
 
 @pytree
-class _Pair(Domain):
-    left: Domain
-    right: Domain
+class _Parts(Domain):
+    parts: tuple[Domain, ...]
 
-    _sign: ClassVar[int]
-    """+1 if the deeper of two walls counts, and -1 if the shallower does."""
-
-    def __post_init__(self) -> None:
-        if self.left.dim != self.right.dim:
-            raise DomainError(
-                f"cannot combine domains of {self.left.dim} and {self.right.dim} dimensions; "
-                "for separate coordinates, use rf.Product(a, b)"
-            )
+    @classmethod
+    def of(cls, *domains: Domain) -> Domain:
+        """Combine domains. Those that are such combinations themselves give their parts."""
+        parts: list[Domain] = []
+        for domain in domains:
+            if domain.dim != domains[0].dim:
+                raise DomainError(
+                    f"cannot combine domains of {domains[0].dim} and {domain.dim} dimensions; "
+                    "for separate coordinates, use rf.Product(a, b)"
+                )
+            parts += domain.parts if isinstance(domain, cls) else [domain]
+        return cls(tuple(parts)) if len(parts) > 1 else parts[0]
 
     @property
     def dim(self) -> int:
-        return self.left.dim
+        return self.parts[0].dim
 
     @property
-    def _parts(self) -> tuple[Domain, ...]:
-        return self.left, self.right
+    def left(self) -> Domain:
+        """What stood before the last operator."""
+        return self.of(*self.parts[:-1])
 
     @property
-    def _flat(self) -> bool:  # type: ignore[override]
-        return self.left._flat and self.right._flat
+    def right(self) -> Domain:
+        """The last part."""
+        return self.parts[-1]
 
-    def _left_counts(self, x: Array) -> Array:
-        return self._sign * (self.left._gauge(x).depth - self.right._gauge(x).depth) >= 0
+    def check(self) -> None:
+        for part in self.parts:
+            part.check()
 
-    def _wall(self, x: Array) -> Wall:
-        choice, left, right = self._left_counts(x), self.left._wall(x), self.right._wall(x)
-        return lambda z: select(choice, left(z), right(z))
+    def _written(self, operator: str) -> str:
+        def term(part: Domain) -> str:
+            return f"- {part.base!r}" if isinstance(part, Complement) else f"{operator} {part!r}"
 
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
-        left, right = self.left._contact(x, outside), self.right._contact(x, outside)
-        return select(self._left_counts(x), left, right)
-
-    def _nearest(self, x: Array) -> Contact:
-        # The closest point is one part's own, or lies on the seam between the parts. Should
-        # none of these be on the surface, the closest crossing of some rays stands in.
-        side = jnp.where(self._inside(x), -1, 1)
-        left, right = self.left._nearest(x), self.right._nearest(x)
-        found = [left, right, self._seam(x, left.point), self._seam(x, right.point)]
-        points, normals, _ = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
-        distances = norm(points - x)
-        lower, upper = self._bounds()
-        size = (
-            norm(x) + jnp.min(distances) + jnp.max(jnp.where(upper - lower < FAR, upper - lower, 0))
-        )
-        probes = 32 * rounding() * size * normals
-        real = jax.vmap(self._inside)(points + probes) & ~jax.vmap(self._inside)(points - probes)
-        index = jnp.argmin(jnp.where(real, distances, jnp.inf))
-        crossing = self._crossing(x, normals, size)
-        crossed = ~real.any() | (norm(crossing.point - x) < 0.999 * distances[index] - 1e-5 * size)
-        point = jnp.where(crossed, crossing.point, points[index])
-        distance, towards = polar(point - x)
-        normal = jnp.where(crossed, crossing.normal, normals[index])
-        on_seam = (crossed | (index >= 2)) & (distance > 1e-4 * size)
-        normal = jnp.where(on_seam, side * towards, normal)
-        depth = jnp.where(crossed | (index >= 2), side * distance, jnp.sum((point - x) * normal))
-        return Contact(point, normal, depth)
-
-    def _seam(self, x: Array, start: Array) -> Contact:
-        """Return the point of both surfaces that is closest to `x`, near `start`."""
-
-        def settle(domain: _Pair, z: Array, pull: Array) -> Contact:
-            a, b = domain.left._gauge(z), domain.right._gauge(z)
-            cosine = jnp.sum(a.normal * b.normal)
-            gap_a, gap_b = a.depth - jnp.sum(pull * a.normal), b.depth - jnp.sum(pull * b.normal)
-            move = (gap_a - cosine * gap_b) * a.normal + (gap_b - cosine * gap_a) * b.normal
-            point = z + pull + move / jnp.maximum(1 - cosine**2, 1e-4)
-            return Contact(point, polar(a.normal + b.normal)[1], jnp.zeros(()))
-
-        fixed, target, start = jax.lax.stop_gradient((self, x, start))
-
-        def improve(k: Array, z: Array) -> Array:
-            return settle(fixed, z, jnp.where(k < 40, 2 / (k + 2), 0) * (target - z)).point
-
-        z = jax.lax.fori_loop(0, 48, improve, start)
-        return settle(self, jnp.where(norm(z) < 1e12, z, start), x - target)
-
-    def _crossing(self, x: Array, normals: Array, size: Array) -> Contact:
-        """Return the closest crossing of the surface along a few rays, or NaN if there is none."""
-        fixed, x, normals, size = jax.lax.stop_gradient((self, x, normals, size))
-        inside = fixed._inside(x)
-        rays = jnp.concatenate([normals, jnp.eye(min(self.dim, 4), self.dim)])
-        if self._hull is not None:
-            rays = jax.vmap(self._hull.tangent)(rays)
-        lengths = (size + 1e-6) * 1.5 ** jnp.arange(-30, 4)
-        ends = x + (lengths[:, None, None] * jnp.concatenate([rays, -rays])).reshape(-1, self.dim)
-        ends = jnp.concatenate([ends, descend(fixed, x, jnp.full((), 0.3))[0][None]])
-        beyond = jax.vmap(fixed._inside)(ends) != inside
-        end = ends[jnp.argmin(jnp.where(beyond, norm(ends - x), jnp.inf))]
-        inner, outer = jnp.where(inside, x, end), jnp.where(inside, end, x)
-        _, share = bisect(fixed, inner, outer, 22)
-        z = inner + share * (outer - inner)
-        contact = self._gauge(z)
-        moved = contact.point - jax.lax.stop_gradient(contact.point)
-        return contact._replace(point=jnp.where(beyond.any(), z + moved, jnp.nan))
+        first, *others = self.parts
+        if len(others) < _MOST_SHOWN:
+            terms = list(map(term, others))
+        else:
+            terms = [*map(term, others[:2]), f"... {len(others) - 3:,} more ...", term(others[-1])]
+        return f"({first!r} {' '.join(terms)})"
 
 
 @pytree
-class Intersection(_Pair):
-    """The points in both domains: `left & right`."""
-
-    _sign = 1
+class Intersection(_Parts):
+    """The points in all the parts: `a & b`."""
 
     @property
-    def _hull(self) -> Hull | None:
-        return self.left._hull  # `_prepare` gathers all equalities on the left
+    def _has_rows(self) -> bool:
+        return any(part._has_rows for part in self.parts)
 
-    def _inside(self, x: Array) -> Array:
-        return self.left._inside(x) & self.right._inside(x)
-
-    def _bounds(self) -> tuple[Array, Array]:
-        (a, b), (c, d) = self.left._bounds(), self.right._bounds()
-        return jnp.maximum(a, c), jnp.minimum(b, d)
-
-    def _propose(self, u: Array, spread: Array) -> Array:
-        left, right = self.left._propose(u, spread), self.right._propose(u, spread)
-        if self._hull is not None:
-            return left
-        fallback = jnp.where(self._inside(right), right, Domain._propose(self, u, spread))
-        return jnp.where(self._inside(left), left, fallback)
+    def geometry(self) -> Geometry:
+        if self._has_rows:
+            return assemble(self)
+        kept = [part.geometry() for part in self.parts if not isinstance(part, Complement)]
+        holes = [_solid(p.base, "subtracted") for p in self.parts if isinstance(p, Complement)]
+        cut = [Outside(combine(holes, union=True))] if holes else []
+        return combine(kept + cut, union=False)
 
     def _split(self) -> tuple[LinearSystem | None, Domain | None]:
-        (a, rest_a), (b, rest_b) = self.left._split(), self.right._split()
-        return (b if a is None else a if b is None else a.stack(b)), both(rest_a, rest_b)
+        splits = [part._split() for part in self.parts]
+        systems = [system for system, _ in splits if system is not None]
+        stacked = functools.reduce(LinearSystem.stack, systems) if systems else None
+        return stacked, both(*(rest for _, rest in splits))
 
     def _bijection(self) -> tuple[Chart, Domain | None] | None:
-        options = []
-        for mapped, other in (self._parts, self._parts[::-1]):
-            if (found := mapped._bijection()) is not None and other._prepare()._hull is None:
-                options.append((found[0], both(found[1], other)))
-        return min(options, key=lambda option: option[0].dim, default=None)
+        flat = {
+            i for i, p in enumerate(self.parts) if p._has_rows and p.geometry().hull is not None
+        }
+        options = [
+            (i, found)
+            for i, part in enumerate(self.parts)
+            if flat <= {i} and (found := part._bijection()) is not None
+        ]
+        if not options:
+            return None
+        i, (chart, rest) = min(options, key=lambda option: option[1][0].dim)
+        return chart, both(rest, *self.parts[:i], *self.parts[i + 1 :])
 
     def __repr__(self) -> str:
-        if isinstance(self.right, Complement):
-            return f"({self.left!r} - {self.right.base!r})"
-        return f"({self.left!r} & {self.right!r})"
+        return self._written("&")
 
 
 @pytree
-class Union(_Pair):
-    """The points in either domain: `left | right`."""
+class Union(_Parts):
+    """The points in any of the parts: `a | b`."""
 
-    _sign = -1
-
-    def _inside(self, x: Array) -> Array:
-        return self.left._inside(x) | self.right._inside(x)
-
-    def _bounds(self) -> tuple[Array, Array]:
-        (a, b), (c, d) = self.left._bounds(), self.right._bounds()
-        return jnp.minimum(a, c), jnp.maximum(b, d)
-
-    def _propose(self, u: Array, spread: Array) -> Array:
-        left = (4096 * u[-1]) % 1 < 0.5  # low digits, which the parts hardly use
-        return jnp.where(left, self.left._propose(u, spread), self.right._propose(u, spread))
-
-    def _split(self) -> tuple[None, Domain]:
-        left, right = (_solid(part, "part of a union") for part in self._parts)
-        return None, replace(self, left=left, right=right)
+    def geometry(self) -> Geometry:
+        return combine([_solid(part, "part of a union") for part in self.parts], union=True)
 
     def __repr__(self) -> str:
-        return f"({self.left!r} | {self.right!r})"
-
-
-def _flipped(contact: Contact) -> Contact:
-    return Contact(contact.point, -contact.normal, -contact.depth)
+        return self._written("|")
 
 
 @pytree
@@ -213,30 +142,11 @@ class Complement(Domain):
     def dim(self) -> int:
         return self.base.dim
 
-    @property
-    def _parts(self) -> tuple[Domain, ...]:
-        return (self.base,)
+    def check(self) -> None:
+        self.base.check()
 
-    @property
-    def _flat(self) -> bool:  # type: ignore[override]
-        return self.base._flat
+    def geometry(self) -> Geometry:
+        return Outside(_solid(self.base, "subtracted"))
 
-    @property
-    def _notched(self) -> bool:
-        return self.base._flat or self.base._notched
-
-    def _inside(self, x: Array) -> Array:
-        return ~self.base._inside(x)
-
-    def _nearest(self, x: Array) -> Contact:
-        return _flipped(self.base._nearest(x))
-
-    def _wall(self, x: Array) -> Wall:
-        wall = self.base._wall(x)
-        return lambda z: _flipped(wall(z))
-
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
-        return _flipped(self.base._contact(x, not outside))
-
-    def _split(self) -> tuple[None, Domain]:
-        return None, Complement(_solid(self.base, "subtracted"))
+    def __repr__(self) -> str:
+        return f"the outside of {self.base!r}"

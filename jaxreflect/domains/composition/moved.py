@@ -1,33 +1,19 @@
 """Domains that are translated, rotated or scaled."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import Array, known, namespace
+from jaxreflect.core.display import as_typed
+from jaxreflect.core.host import Array, known
 from jaxreflect.core.numerics import FAR, dot
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.domains.charts import Chained, Chart
-from jaxreflect.domains.domain import Contact, Domain, Wall, as_vector
+from jaxreflect.domains.composition.assembly import assemble
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Contact, Geometry, Wall
 from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.errors import DomainError
-
-
-def moved(base: Domain, **motion: Any) -> Domain:
-    """Apply one of `shift`, `rotation` and `factor` to a domain."""
-    ((kind, value),) = motion.items()
-    if kind == "shift":
-        value = as_vector(value, "v")
-    else:
-        value = checks.numbers(value, "Q" if kind == "rotation" else "s", DomainError)
-    if kind == "rotation" and value.shape == () and base.dim == 2:
-        xp = namespace(value)
-        value = xp.cos(value) * np.eye(2) + xp.sin(value) * np.array([[0, -1], [1, 0]])
-    result = Moved(base, Similarity(**{kind: value}))
-    result._check_motion()
-    return result
 
 
 @pytree
@@ -89,22 +75,20 @@ class Moved(Domain):
         return self.base.dim
 
     @property
-    def _parts(self) -> tuple[Domain, ...]:
-        return (self.base,)
+    def _has_rows(self) -> bool:
+        return self.base._has_rows
 
-    @property
-    def _flat(self) -> bool:  # type: ignore[override]
-        return self.base._flat
+    def geometry(self) -> Geometry:
+        return (
+            assemble(self) if self._has_rows else MovedGeometry(self.base.geometry(), self.motion)
+        )
 
-    @property
-    def _smooth(self) -> bool:  # type: ignore[override]
-        return self.base._smooth
+    def check(self) -> None:
+        self.base.check()
+        self.check_motion()
 
-    def _check(self) -> None:
-        self.base._check()
-        self._check_motion()
-
-    def _check_motion(self) -> None:
+    def check_motion(self) -> None:
+        """Check the last motion alone."""
         shift, rotation, factor = self.motion.shift, self.motion.rotation, self.motion.factor
         if shift is not None:
             checks.shaped(shift, "v", (self.dim,), DomainError)
@@ -123,40 +107,6 @@ class Moved(Domain):
                         "rotation, or use rf.LevelSet for a sheared shape"
                     )
 
-    def _inside(self, x: Array) -> Array:
-        return self.base._inside(self.motion.inverse(x))
-
-    def _nearest(self, x: Array) -> Contact:
-        return self.motion.carry(self.base._nearest(self.motion.inverse(x)))
-
-    def _wall(self, x: Array) -> Wall:
-        wall = self.base._wall(self.motion.inverse(x))
-        return lambda z: self.motion.carry(wall(self.motion.inverse(z)))
-
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
-        return self.motion.carry(self.base._contact(self.motion.inverse(x), outside))
-
-    def _fold(self, x: Array, once: bool = False) -> tuple[Array, Contact] | None:
-        y = self.motion.inverse(x)
-        if (found := self.base._fold(y, once)) is None:
-            return None
-        # Add only the change, so that points inside gather no rounding.
-        return x + self.motion.stretch(self.motion.turn(found[0] - y)), self.motion.carry(found[1])
-
-    def _bounds(self) -> tuple[Array, Array]:
-        lower, upper = self.base._bounds()
-        if (rotation := self.motion.rotation) is not None:
-            ends = jnp.stack([rotation * lower, rotation * upper])
-            lower, upper = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
-        place = replace(self.motion, rotation=None).forward
-        huge = 1e-10 * FAR
-        return jnp.where(lower < -huge, -FAR, place(lower)), jnp.where(
-            upper > huge, FAR, place(upper)
-        )
-
-    def _propose(self, u: Array, spread: Array) -> Array:
-        return self.motion.forward(self.base._propose(u, spread))
-
     def _split(self) -> tuple[LinearSystem | None, Domain | None]:
         system, rest = self.base._split()
         motion = self.motion
@@ -172,6 +122,78 @@ class Moved(Domain):
         return chart, found[1] and Moved(found[1], self.motion)
 
     def __repr__(self) -> str:
-        names = {"rotation": "rotate", "factor": "scale", "shift": "translate"}
-        calls = [(call, getattr(self.motion, field)) for field, call in names.items()]
-        return repr(self.base) + "".join(f".{c}({v!r})" for c, v in calls if v is not None)
+        rotation = self.motion.rotation
+        if (q := known(rotation)) is not None and np.shape(q) == (2, 2):
+            is_turn = q[0, 0] == q[1, 1] and q[0, 1] == -q[1, 0]
+            rotation = np.arctan2(q[1, 0], q[0, 0]) if is_turn else rotation
+        calls = {"rotate": rotation, "scale": self.motion.factor, "translate": self.motion.shift}
+        made = (f".{call}({as_typed(v)})" for call, v in calls.items() if v is not None)
+        return repr(self.base) + "".join(made)
+
+
+@pytree
+class MovedGeometry(Geometry):
+    base: Geometry
+    motion: Similarity
+
+    @property
+    def dim(self) -> int:
+        return self.base.dim
+
+    @property
+    def convex(self) -> bool:
+        return self.base.convex
+
+    @property
+    def flat(self) -> bool:
+        return self.base.flat
+
+    @property
+    def smooth(self) -> bool:
+        return self.base.smooth
+
+    def clearance(self, x: Array) -> Array:
+        return self.motion.stretch(self.base.clearance(self.motion.inverse(x)))
+
+    def crossing(self, x: Array, y: Array, entering: bool = False) -> Array:
+        return self.base.crossing(self.motion.inverse(x), self.motion.inverse(y), entering)
+
+    def is_clear(self, x: Array, y: Array, outside: bool = False) -> Array:
+        return self.base.is_clear(self.motion.inverse(x), self.motion.inverse(y), outside)
+
+    def gauge(self, x: Array) -> Contact:
+        return self.motion.carry(self.base.gauge(self.motion.inverse(x)))
+
+    def inside(self, x: Array) -> Array:
+        return self.base.inside(self.motion.inverse(x))
+
+    def nearest(self, x: Array) -> Contact:
+        return self.motion.carry(self.base.nearest(self.motion.inverse(x)))
+
+    def wall(self, x: Array) -> Wall:
+        wall = self.base.wall(self.motion.inverse(x))
+        return lambda z: self.motion.carry(wall(self.motion.inverse(z)))
+
+    def contact(self, x: Array, outside: bool = True) -> Contact:
+        return self.motion.carry(self.base.contact(self.motion.inverse(x), outside))
+
+    def fold(self, x: Array, once: bool = False) -> tuple[Array, Contact] | None:
+        y = self.motion.inverse(x)
+        if (found := self.base.fold(y, once)) is None:
+            return None
+        # Add only the change, so that points inside gather no rounding.
+        return x + self.motion.stretch(self.motion.turn(found[0] - y)), self.motion.carry(found[1])
+
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = self.base.bounds()
+        if (rotation := self.motion.rotation) is not None:
+            ends = jnp.stack([rotation * lower, rotation * upper])
+            lower, upper = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
+        place = replace(self.motion, rotation=None).forward
+        huge = 1e-10 * FAR
+        return jnp.where(lower < -huge, -FAR, place(lower)), jnp.where(
+            upper > huge, FAR, place(upper)
+        )
+
+    def propose(self, u: Array, spread: Array) -> Array:
+        return self.motion.forward(self.base.propose(u, spread))

@@ -6,15 +6,21 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import first_largest, polar, select
 from jaxreflect.core.pytree import assign, pytree
 from jaxreflect.domains.charts import Blocks, Chart, Identity
-from jaxreflect.domains.domain import Contact, Domain, Wall
-from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.domains.composition.assembly import assemble, linear_part
+from jaxreflect.domains.composition.combination import first_for_all, still_to_cross
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Contact, Geometry, Wall
 from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.shapes.box import Box
+
+
+def _deepest(contacts: Sequence[Contact]) -> Array:
+    return first_largest(jnp.stack([contact.depth for contact in contacts]))
 
 
 def _combine(contacts: Sequence[Contact], choice: Array, rest: Sequence[Array]) -> Contact:
@@ -43,60 +49,17 @@ class Product(Domain):
         return sum(factor.dim for factor in self.factors)
 
     @property
-    def _parts(self) -> tuple[Domain, ...]:
-        return self.factors
+    def _has_rows(self) -> bool:
+        return any(factor._has_rows for factor in self.factors)
 
-    @property
-    def _flat(self) -> bool:  # type: ignore[override]
-        return all(factor._flat for factor in self.factors)
+    def check(self) -> None:
+        for factor in self.factors:
+            factor.check()
 
-    def _pieces(self, x: Array) -> list[tuple[Domain, Array]]:
-        ends = itertools.accumulate(factor.dim for factor in self.factors)
-        return [(f, x[end - f.dim : end]) for f, end in zip(self.factors, ends, strict=True)]
-
-    def _choice(self, x: Array) -> Array:
-        return first_largest(jnp.stack([f._gauge(y).depth for f, y in self._pieces(x)]))
-
-    def _inside(self, x: Array) -> Array:
-        return functools.reduce(jnp.logical_and, [f._inside(y) for f, y in self._pieces(x)])
-
-    def _wall(self, x: Array) -> Wall:
-        choice, walls = self._choice(x), [f._wall(y) for f, y in self._pieces(x)]
-
-        def wall(z: Array) -> Contact:
-            pieces = [y for _, y in self._pieces(z)]
-            return _combine([w(y) for w, y in zip(walls, pieces, strict=True)], choice, pieces)
-
-        return wall
-
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
-        contacts = [f._contact(y, outside) for f, y in self._pieces(x)]
-        mirrored = [
-            jnp.where(f._inside(y) | (not outside), y, y + 2 * c.depth * c.normal)
-            for (f, y), c in zip(self._pieces(x), contacts, strict=True)
-        ]
-        return _combine(contacts, self._choice(x), mirrored)
-
-    def _nearest(self, x: Array) -> Contact:
-        pieces = [y for _, y in self._pieces(x)]
-        near = [f._nearest(y) for f, y in self._pieces(x)]
-        within = _combine(near, first_largest(jnp.stack([c.depth for c in near])), pieces)
-        point = [jnp.where(c.depth > 0, c.point, y) for c, y in zip(near, pieces, strict=True)]
-        distance, normal = polar(
-            jnp.concatenate([jnp.maximum(c.depth, 0) * c.normal for c in near])
-        )
-        return select(distance > 0, Contact(jnp.concatenate(point), normal, distance), within)
-
-    def _bounds(self) -> tuple[Array, Array]:
-        lowers, uppers = zip(*(factor._bounds() for factor in self.factors), strict=True)
-        return jnp.concatenate(lowers), jnp.concatenate(uppers)
-
-    def _propose(self, u: Array, spread: Array) -> Array:
-        extra = (u[-1] + 0.618034 * jnp.arange(len(self.factors))) % 1
-        pieces = enumerate(self._pieces(u[:-1]))
-        return jnp.concatenate(
-            [f._propose(jnp.append(v, extra[i]), spread) for i, (f, v) in pieces]
-        )
+    def geometry(self) -> Geometry:
+        if self._has_rows:
+            return assemble(self)
+        return ProductGeometry(tuple(factor.geometry() for factor in self.factors))
 
     def _padded(self, rests: Sequence[Domain | None]) -> Domain | None:
         """Return the product of one remainder for each factor, where `None` is no constraint."""
@@ -128,8 +91,92 @@ class Product(Domain):
 
 def _plain_chart(factor: Domain) -> Chart:
     """Return coordinates that keep a factor's equalities, and remove none of its walls."""
-    prepared = factor._prepare()
-    facets = Facets.within(prepared)
-    return (
-        Identity(factor.dim) if facets is None or prepared._hull is None else facets.coordinates()
-    )
+    facets, _ = linear_part(factor.geometry())
+    return Identity(factor.dim) if facets is None or facets.hull is None else facets.coordinates()
+
+
+@pytree
+class ProductGeometry(Geometry):
+    factors: tuple[Geometry, ...]
+
+    @property
+    def dim(self) -> int:
+        return sum(factor.dim for factor in self.factors)
+
+    @property
+    def convex(self) -> bool:
+        return all(factor.convex for factor in self.factors)
+
+    @property
+    def flat(self) -> bool:
+        return all(factor.flat for factor in self.factors)
+
+    def _pieces(self, x: Array) -> list[tuple[Geometry, Array]]:
+        ends = itertools.accumulate(factor.dim for factor in self.factors)
+        return [(f, x[end - f.dim : end]) for f, end in zip(self.factors, ends, strict=True)]
+
+    def inside(self, x: Array) -> Array:
+        return functools.reduce(jnp.logical_and, [f.inside(y) for f, y in self._pieces(x)])
+
+    def gauge(self, x: Array) -> Contact:
+        gauges = [f.gauge(y) for f, y in self._pieces(x)]
+        return _combine(gauges, _deepest(gauges), [y for _, y in self._pieces(x)])
+
+    def wall(self, x: Array) -> Wall:
+        walls = [f.wall(y) for f, y in self._pieces(x)]
+        choice = _deepest([w(y) for w, (_, y) in zip(walls, self._pieces(x), strict=True)])
+
+        def wall(z: Array) -> Contact:
+            pieces = [y for _, y in self._pieces(z)]
+            return _combine([w(y) for w, y in zip(walls, pieces, strict=True)], choice, pieces)
+
+        return wall
+
+    def contact(self, x: Array, outside: bool = True) -> Contact:
+        contacts = [f.contact(y, outside) for f, y in self._pieces(x)]
+        mirrored = [
+            jnp.where(f.inside(y) | (not outside), y, y + 2 * c.depth * c.normal)
+            for (f, y), c in zip(self._pieces(x), contacts, strict=True)
+        ]
+        return _combine(contacts, _deepest([f.gauge(y) for f, y in self._pieces(x)]), mirrored)
+
+    def nearest(self, x: Array) -> Contact:
+        pieces = [y for _, y in self._pieces(x)]
+        near = [f.nearest(y) for f, y in self._pieces(x)]
+        within = _combine(near, _deepest(near), pieces)
+        point = [jnp.where(c.depth > 0, c.point, y) for c, y in zip(near, pieces, strict=True)]
+        distance, normal = polar(
+            jnp.concatenate([jnp.maximum(c.depth, 0) * c.normal for c in near])
+        )
+        return select(distance > 0, Contact(jnp.concatenate(point), normal, distance), within)
+
+    def bounds(self) -> tuple[Array, Array]:
+        lowers, uppers = zip(*(factor.bounds() for factor in self.factors), strict=True)
+        return jnp.concatenate(lowers), jnp.concatenate(uppers)
+
+    def propose(self, u: Array, spread: Array) -> Array:
+        extra = (u[-1] + 0.618034 * jnp.arange(len(self.factors))) % 1
+        pieces = enumerate(self._pieces(u[:-1]))
+        return jnp.concatenate([f.propose(jnp.append(v, extra[i]), spread) for i, (f, v) in pieces])
+
+    def _segments(self, x: Array, y: Array) -> list[tuple[Geometry, Array, Array]]:
+        return [(f, a, b) for (f, a), (_, b) in zip(self._pieces(x), self._pieces(y), strict=True)]
+
+    def clearance(self, x: Array) -> Array:
+        return functools.reduce(jnp.minimum, [f.clearance(y) for f, y in self._pieces(x)])
+
+    def is_clear(self, x: Array, y: Array, outside: bool = False) -> Array:
+        segments = self._segments(x, y)
+        if outside:
+            apart = [~f.inside(a) & f.is_clear(a, b, True) for f, a, b in segments]
+            return functools.reduce(jnp.logical_or, apart)
+        return functools.reduce(jnp.logical_and, [f.is_clear(a, b) for f, a, b in segments])
+
+    def crossing(self, x: Array, y: Array, entering: bool = False) -> Array:
+        def longest(z: Array) -> Array:
+            shares = [still_to_cross(*segment, True) for segment in self._segments(z, y)]
+            return functools.reduce(jnp.maximum, shares)
+
+        if entering:
+            return first_for_all(longest, x, y)
+        return functools.reduce(jnp.minimum, [f.crossing(a, b) for f, a, b in self._segments(x, y)])

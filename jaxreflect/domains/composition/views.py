@@ -1,30 +1,25 @@
 """A domain seen within a plane, or through a chart."""
 
 import jax
+from jax import Array
 
-from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import polar
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.charts import Chart
-from jaxreflect.domains.domain import Contact, Domain, Wall, along
-from jaxreflect.domains.polytopes.linear import Hull
+from jaxreflect.domains.geometry import Contact, Geometry, Hull, Wall, along
 from jaxreflect.domains.search.closest import first_order_distance
 from jaxreflect.domains.search.walls import meet, perpendicular
 
 
 @pytree
-class _View(Domain):
-    base: Domain
+class _View(Geometry):
+    base: Geometry
 
-    @property
-    def _parts(self) -> tuple[Domain, ...]:
-        return (self.base,)
+    def contact(self, x: Array, outside: bool = True) -> Contact:
+        return meet(self.wall(x), x, perpendicular, 4)[0]
 
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
-        return meet(self._wall(x), x, perpendicular, 4)[0]
-
-    def _nearest(self, x: Array) -> Contact:
-        return meet(self._wall(x), x, perpendicular, 32)[0]
+    def nearest(self, x: Array) -> Contact:
+        return meet(self.wall(x), x, perpendicular, 32)[0]
 
 
 def _rescaled(z: Array, depth: Array, inward: Array) -> Contact:
@@ -42,14 +37,27 @@ class Section(_View):
     def dim(self) -> int:
         return self.base.dim
 
-    def _inside(self, x: Array) -> Array:
-        return self.base._inside(x)
+    @property
+    def convex(self) -> bool:
+        return self.base.convex
 
-    def _bounds(self) -> tuple[Array, Array]:
-        return self.base._bounds()
+    def inside(self, x: Array) -> Array:
+        return self.base.inside(x)
 
-    def _wall(self, x: Array) -> Wall:
-        wall = self.base._wall(x)
+    def clearance(self, x: Array) -> Array:
+        return self.base.clearance(x)
+
+    def crossing(self, x: Array, y: Array, entering: bool = False) -> Array:
+        return self.base.crossing(x, y, entering)
+
+    def is_clear(self, x: Array, y: Array, outside: bool = False) -> Array:
+        return self.base.is_clear(x, y, outside)
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.base.bounds()
+
+    def wall(self, x: Array) -> Wall:
+        wall = self.base.wall(x)
 
         def within(z: Array) -> Contact:
             contact = wall(z)
@@ -60,7 +68,7 @@ class Section(_View):
 
 @pytree
 class Pullback(_View):
-    """The coordinates that `chart` maps into `base`."""
+    """The coordinates that `chart` maps into `base`. Only the exact kernels move in them."""
 
     chart: Chart
 
@@ -68,11 +76,11 @@ class Pullback(_View):
     def dim(self) -> int:
         return self.chart.dim
 
-    def _inside(self, x: Array) -> Array:
-        return self.base._inside(self.chart.forward(x)[0])
+    def inside(self, x: Array) -> Array:
+        return self.base.inside(self.chart.forward(x)[0])
 
-    def _wall(self, x: Array) -> Wall:
-        wall = self.base._wall(self.chart.forward(x)[0])
+    def wall(self, x: Array) -> Wall:
+        wall = self.base.wall(self.chart.forward(x)[0])
 
         def pulled(u: Array) -> Contact:
             point, pull = jax.vjp(lambda v: self.chart.forward(v)[0], u)

@@ -10,15 +10,14 @@ from jaxreflect.core.host import Array, known, namespace, rounding
 from jaxreflect.core.numerics import FAR, dot, first_largest, polar, product, select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.charts import Affine
-from jaxreflect.domains.composition.boolean import Intersection
-from jaxreflect.domains.composition.views import Section
-from jaxreflect.domains.domain import Contact, Domain, Wall, along, onto_hull
-from jaxreflect.domains.polytopes.linear import Hull, LinearSystem
+from jaxreflect.domains.geometry import Contact, Convex, Hull, Wall, along, onto_hull
+from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.polytopes.presolve import presolve
+from jaxreflect.domains.segments import chord_of_planes
 
 
 @pytree
-class Facets(Domain):
+class Facets(Convex):
     """The points of `plane` with `rows @ x <= limits`. The rows are unit vectors in the plane.
 
     Attributes:
@@ -34,7 +33,7 @@ class Facets(Domain):
     rounded: Facets | None = None
     open_direction: Array = None
 
-    _flat = True
+    flat = True
 
     @staticmethod
     def of(rows: Array, limits: Array, plane: Hull | None = None, **facts: Array) -> Facets:
@@ -55,12 +54,6 @@ class Facets(Domain):
         limits = xp.where(binding & (limits < 0.1 * FAR), limits / lengths, FAR)
         return Facets(rows / lengths[:, None], limits, plane, **facts)
 
-    @staticmethod
-    def within(prepared: Domain) -> Facets | None:
-        """Return the linear part of a prepared domain."""
-        part = prepared.left if isinstance(prepared, Intersection) else prepared
-        return part if isinstance(part, Facets) else None
-
     def coordinates(self) -> Affine:
         """Return the rounding chart, or else any chart of the plane."""
         if self.chart is not None:
@@ -68,41 +61,47 @@ class Facets(Domain):
         assert self.plane is not None
         basis = jnp.linalg.qr(self.plane.normals.T, mode="complete")[0][:, len(self.plane.levels) :]
         origin = dot(self.plane.levels, self.plane.normals)
-        return Affine(origin, basis, basis.T, jnp.zeros(()), *self._bounds())
+        return Affine(origin, basis, basis.T, jnp.zeros(()), *self.bounds())
 
     @property
     def dim(self) -> int:
-        return int(self.rows.shape[1])
+        return int(self.rows.shape[-1])
 
     @property
-    def _hull(self) -> Hull | None:
+    def hull(self) -> Hull | None:
         return self.plane
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def bounds(self) -> tuple[Array, Array]:
         if self.chart is None:
-            return super()._bounds()
+            return super().bounds()
         return jnp.maximum(self.chart.lower, -FAR), jnp.minimum(self.chart.upper, FAR)
 
-    def _inside(self, x: Array) -> Array:
+    def inside(self, x: Array) -> Array:
         return jnp.max(dot(self.rows, x) - self.limits) <= 0
 
-    def _wall(self, x: Array) -> Wall:
+    def chord(self, x: Array, v: Array) -> tuple[Array, Array]:
+        return chord_of_planes(self.limits - dot(self.rows, x), dot(self.rows, v))
+
+    def clearance(self, x: Array) -> Array:
+        return jnp.abs(jnp.max(dot(self.rows, x) - self.limits))
+
+    def wall(self, x: Array) -> Wall:
         chosen = first_largest(dot(self.rows, x) - self.limits)
         outward = dot(chosen.astype(x.dtype), self.rows)
         limit = jnp.sum(jnp.where(chosen, self.limits, 0))
         return lambda z: along(z, -outward, jnp.sum(outward * z) - limit)
 
-    def _nearest(self, x: Array) -> Contact:
+    def nearest(self, x: Array) -> Contact:
         slots = _active_rows(*jax.lax.stop_gradient((self.rows, self.limits, x)))
         active, gram = _gather(jnp.asarray(self.rows), slots)
         excess = jnp.where(slots >= 0, dot(active, x) - jnp.asarray(self.limits)[slots], 0)
         move = -dot(jnp.linalg.solve(gram, excess), active)
         distance, normal = polar(move)
-        return select((slots >= 0).sum() > 1, Contact(x + move, normal, distance), self._gauge(x))
+        return select((slots >= 0).sum() > 1, Contact(x + move, normal, distance), self.gauge(x))
 
-    def _propose(self, u: Array, spread: Array) -> Array:
+    def propose(self, u: Array, spread: Array) -> Array:
         if self.chart is None or self.rounded is None:
-            return onto_hull(self, super()._propose(u, spread))
+            return onto_hull(self, super().propose(u, spread))
         direction = jax.lax.erf_inv(2 * u[: self.chart.dim] - 1)
         nearness = jnp.max(dot(self.rounded.rows, direction) / self.rounded.limits)
         return self.chart.forward(direction * u[-1] ** 0.5 / jnp.maximum(nearness, 0.3))[0]
@@ -158,11 +157,8 @@ def _plane(system: LinearSystem) -> Hull | None:
     return Hull(q.T, xp.linalg.solve(r.T, system.limits))
 
 
-def assemble(system: LinearSystem | None, rest: Domain | None) -> Domain:
-    """Return the prepared intersection of linear constraints and a remainder."""
-    if system is None:
-        assert rest is not None
-        return rest
+def presolved(system: LinearSystem) -> Facets:
+    """Return the geometry of some linear constraints."""
     values, facts = known(system), {}
     if values is None:
         equalities, walls = np.flatnonzero(system.equal), np.flatnonzero(~np.array(system.equal))
@@ -174,7 +170,4 @@ def assemble(system: LinearSystem | None, rest: Domain | None) -> Domain:
             "open_direction": ray,
         }
     plane = _plane(system.take(equalities))
-    facets = Facets.of(system.rows[walls], system.limits[walls], plane, **facts)
-    if rest is None:
-        return facets
-    return Intersection(facets, rest if plane is None else Section(rest, plane))
+    return Facets.of(system.rows[walls], system.limits[walls], plane, **facts)

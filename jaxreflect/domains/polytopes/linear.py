@@ -5,30 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from jaxreflect.core.host import Array, known, namespace
-from jaxreflect.core.numerics import FAR, dot
+from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import pytree, static
 
 MAX_VARIABLES = 2000
 MAX_ROWS = 20000
-
-
-@pytree
-class Hull:
-    """The plane `normals @ x = levels`, where the rows of `normals` are orthonormal."""
-
-    normals: Array
-    levels: Array
-
-    def residual(self, x: Array) -> Array:
-        return dot(self.normals, x) - self.levels
-
-    def flatten(self, x: Array) -> Array:
-        """Return the closest point of the plane."""
-        return x - dot(self.residual(x), self.normals)
-
-    def tangent(self, v: Array) -> Array:
-        """Return the part of a vector that lies in the plane."""
-        return v - dot(dot(self.normals, v), self.normals)
 
 
 @pytree

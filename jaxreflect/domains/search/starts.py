@@ -1,6 +1,7 @@
 """Starting points: finding them, and checking the user's."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ import numpy as np
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, compute, detach, evaluate, known, namespace, rounding, show
 from jaxreflect.core.numerics import FAR, norm
-from jaxreflect.domains.domain import Domain, as_points, onto_hull
+from jaxreflect.core.types import Numbers
+from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.domains.search import queries
 from jaxreflect.domains.search.walls import descend
 from jaxreflect.errors import DomainError, EmptyDomainError, UnboundedDomainError
 
@@ -20,16 +23,16 @@ _FIXED_KEY = np.zeros(2, np.uint32)
 
 
 @jax.jit
-def _search(domain: Domain, u: Array, spread: Array) -> tuple[Array, Array]:
+def _search(domain: Geometry, u: Array, spread: Array) -> tuple[Array, Array]:
     """Return candidate points and their depths, which are negative for those inside."""
 
     def attempt(u: Array, spread: Array) -> tuple[Array, Array]:
-        return descend(domain, domain._propose(u[2:], spread), u[1])
+        return descend(domain, domain.propose(u[2:], spread), u[1])
 
     return jax.vmap(attempt)(u, spread)
 
 
-def _successes(key: Array, domain: Domain) -> tuple[Array, Array]:
+def _successes(key: Array, domain: Geometry) -> tuple[Array, Array]:
     """Return half a batch of interior points with their depths, repeating some if need be."""
     index = np.arange(_BATCH, dtype=np.uint32)
     u = bits.uniform(bits.words(key, index, domain.dim + 3)).T
@@ -40,7 +43,7 @@ def _successes(key: Array, domain: Domain) -> tuple[Array, Array]:
     found = depths < 0
     if xp is np and not found.any():
         raise EmptyDomainError(
-            f"no point was found inside domain, {domain!r:.200}; check that its parts overlap and "
+            "no point was found inside domain; check that its parts overlap and "
             "that fn is negative inside. For a small or distant SDF or LevelSet, pass bounds="
         )
     usual = found[: _BATCH // 2].sum()
@@ -49,7 +52,7 @@ def _successes(key: Array, domain: Domain) -> tuple[Array, Array]:
     return xp.where(found.any(), points[index], xp.nan), depths[index]
 
 
-def dispersed(key: Array, domain: Domain, count: int) -> Array:
+def dispersed(key: Array, domain: Geometry, count: int) -> Array:
     """Return `count` interior points. Beyond 2,048 they repeat."""
     batches = range(min(-(-2 * count // _BATCH), _MOST_BATCHES))
     found = [_successes(bits.derive(key, 1, i), domain)[0] for i in batches]
@@ -71,7 +74,7 @@ class Survey(NamedTuple):
     length: Array
 
 
-def survey(domain: Domain) -> Survey:
+def survey(domain: Geometry) -> Survey:
     """Look over a prepared domain."""
     points, depths = _successes(_FIXED_KEY, domain)
     xp = namespace(points)
@@ -79,14 +82,14 @@ def survey(domain: Domain) -> Survey:
 
 
 @jax.jit
-def _worst_outsider(domain: Domain, points: Array) -> tuple[Array, Array]:
+def _worst_outsider(domain: Geometry, points: Array) -> tuple[Array, Array]:
     def excess(x: Array) -> Array:
-        lower, upper = domain._bounds()
-        gauge = domain._gauge(x)
-        inside, off = domain._inside(x), norm(x - onto_hull(domain, x))
+        lower, upper = domain.bounds()
+        gauge = domain.gauge(x)
+        inside, off = domain.inside(x), norm(x - onto_hull(domain, x))
         # Allow for a point on the surface that was rounded to float32.
-        size = jnp.abs(x) + jnp.where(domain._flat | (upper - lower >= FAR), 0, upper - lower)
-        slack = 1e-6 * (norm(size * gauge.normal) if domain._hull is None else 4 * norm(size))
+        size = jnp.abs(x) + jnp.where(domain.flat | (upper - lower >= FAR), 0, upper - lower)
+        slack = 1e-6 * (norm(size * gauge.normal) if domain.hull is None else 4 * norm(size))
         distance = jnp.maximum(jnp.where(inside, 0, jnp.abs(gauge.depth)), off)
         return jnp.where(distance <= slack, 0, jnp.where(jnp.isnan(distance), jnp.inf, distance))
 
@@ -94,12 +97,12 @@ def _worst_outsider(domain: Domain, points: Array) -> tuple[Array, Array]:
     return jnp.argmax(distances), jnp.max(distances)
 
 
-def check_points(domain: Domain, x: Any, name: str) -> Array:
+def check_points(domain: Geometry, x: Numbers, name: str) -> Array:
     """Return one point or a batch, after checking that each is in the prepared domain.
 
     Where no error can be raised, under `jit` or `vmap`, a point outside turns all into NaN.
     """
-    x = as_points(domain, checks.numbers(x, name), name)
+    x = queries.as_points(domain.dim, checks.numbers(x, name), name)
     if x.size == 0:
         raise DomainError(f"{name} is empty; pass at least one point")
     checks.finite(x, name, DomainError)
@@ -111,7 +114,9 @@ def check_points(domain: Domain, x: Any, name: str) -> Array:
         survey(known(domain))  # type: ignore[arg-type]  # an empty domain is the deeper cause
         where = ", ".join(map(str, np.unravel_index(worst[0], x.shape[:-1])))
         point = np.asarray(known(x)).reshape(-1, domain.dim)[worst[0]]
-        distance = compute(lambda d, x: d.sdf(x), known(domain), point)
+        distance = compute(
+            functools.partial(queries.over_points, queries.signed_distance), known(domain), point
+        )
         label = f"{name}[{where}]" if where else name
         raise DomainError(
             f"{label} lies {distance if distance > 0 else worst[1]:.3g} outside the domain; "
@@ -121,19 +126,19 @@ def check_points(domain: Domain, x: Any, name: str) -> Array:
 
 
 @jax.jit
-def _escape(domain: Domain, points: Array) -> tuple[Array, Array]:
+def _escape(domain: Geometry, points: Array) -> tuple[Array, Array]:
     """Look very far along the axes and along rays between interior points."""
     axes = jnp.eye(domain.dim)
     rays = jnp.concatenate([axes, -axes, points - points[0]])
-    lower, upper = domain._bounds()
+    lower, upper = domain.bounds()
     rays = jnp.where(jnp.where(rays > 0, upper >= FAR, lower <= -FAR), rays, 0)
     rays = rays / jnp.maximum(norm(rays), rounding())[:, None]
     far = jax.vmap(lambda ray: onto_hull(domain, points[0] + 1e15 * ray))(rays)
-    escapes = jax.vmap(domain._inside)(far) & (norm(far - points[0]) > 1e14)
+    escapes = jax.vmap(domain.inside)(far) & (norm(far - points[0]) > 1e14)
     return escapes.any(), rays[jnp.argmax(escapes)]
 
 
-def check_bounded(domain: Domain, points: Array) -> None:
+def check_bounded(domain: Geometry, points: Array) -> None:
     """Refuse a uniform target on a prepared domain that is seen to be unbounded."""
     if isinstance(domain, Facets) and domain.chart is not None:
         direction = domain.open_direction

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxreflect.core.host import Array, rounding
+from jaxreflect.core.host import rounding
 from jaxreflect.core.numerics import norm
-from jaxreflect.domains.domain import Contact, Domain, Wall, onto_hull
+from jaxreflect.domains.geometry import Contact, Geometry, Wall, onto_hull
 
 Direction = Callable[[Array, Array], Array]
 """Maps a surface point and the normal there to a unit direction of reflection."""
@@ -38,31 +39,31 @@ def perpendicular(point: Array, normal: Array) -> Array:
     return normal
 
 
-def bisect(domain: Domain, inner: Array, outer: Array, rounds: int) -> tuple[Array, Array]:
-    """Return shares of the way from `inner` to `outer` that lie just inside and just outside."""
+def bisect(geometry: Geometry, inner: Array, outer: Array, rounds: int) -> Array:
+    """Return a share of the way from `inner` to `outer` that lies just outside."""
     inner, outer = jax.lax.stop_gradient((inner, outer))
 
     def halve(k: Array, low: Array) -> Array:
         middle = low + jnp.exp2(-1.0 - k)
-        return jnp.where(domain._inside(inner + middle * (outer - inner)), middle, low)
+        return jnp.where(geometry.inside(inner + middle * (outer - inner)), middle, low)
 
     low = jax.lax.fori_loop(0, rounds, halve, jnp.zeros((), inner.dtype))
-    return low, low + 2.0**-rounds
+    return low + 2.0**-rounds
 
 
-def descend(domain: Domain, x: Array, phase: Array) -> tuple[Array, Array]:
+def descend(geometry: Geometry, x: Array, phase: Array) -> tuple[Array, Array]:
     """Step through the walls, overshooting by varied amounts, until strictly inside.
 
     Returns:
         The point, and its depth, which is negative on success.
     """
-    lower, upper = domain._bounds()
+    lower, upper = geometry.bounds()
 
     def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         _, x, _, count = state
-        x = onto_hull(domain, x)
-        gauge = domain._gauge(x)
-        found = domain._inside(x) & (gauge.depth < 0)
+        x = onto_hull(geometry, x)
+        gauge = geometry.gauge(x)
+        found = geometry.inside(x) & (gauge.depth < 0)
         reach = jnp.abs(gauge.depth) + 4 * rounding() * norm(x * gauge.normal)
         move = reach * (1 + (phase + 0.618034 * count) % 1) * gauge.normal
         depth = jnp.where(found, gauge.depth, jnp.inf)

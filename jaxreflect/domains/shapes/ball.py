@@ -1,15 +1,17 @@
 """Balls of the Euclidean norm and of the L1 norm."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import Array, rounding
+from jaxreflect.core.host import rounding
 from jaxreflect.core.numerics import polar, select
 from jaxreflect.core.pytree import assign, pytree
-from jaxreflect.domains.domain import Contact, Domain, Wall, along, as_vector
+from jaxreflect.core.types import Numbers
+from jaxreflect.domains.domain import Domain, as_vector
+from jaxreflect.domains.geometry import Contact, Convex, Geometry, Wall, along
+from jaxreflect.domains.segments import chord_of_ball, first_root
 from jaxreflect.errors import DomainError
 
 _MOST_BOUNCES = 32
@@ -17,24 +19,54 @@ _MOST_BOUNCES = 32
 
 @pytree
 class _Centred(Domain):
-    center: Any
-    radius: Any
+    center: Array
+    radius: Array
 
-    def __post_init__(self) -> None:
-        radius = checks.numbers(self.radius, "radius", DomainError)
-        assign(self, center=as_vector(self.center, "center"), radius=radius)
-        self._check()
+    def __init__(self, center: Numbers, radius: Numbers) -> None:
+        size = checks.numbers(radius, "radius", DomainError)
+        assign(self, center=as_vector(center, "center"), radius=size)
+        self.check()
 
     @property
     def dim(self) -> int:
         return int(self.center.shape[-1])
 
-    def _check(self) -> None:
+    def check(self) -> None:
         checks.finite(self.center, "center", DomainError)
         checks.shaped(self.radius, "radius", (), DomainError)
         checks.positive(self.radius, "radius", DomainError)
 
-    def _bounds(self) -> tuple[Array, Array]:
+
+@pytree
+class Ball(_Centred):
+    """The points within `radius` of `center`."""
+
+    __init__ = _Centred.__init__
+
+    def geometry(self) -> Geometry:
+        return BallGeometry(self.center, self.radius)
+
+
+@pytree
+class L1Ball(_Centred):
+    """The points with `sum(abs(x - center)) <= radius`."""
+
+    __init__ = _Centred.__init__
+
+    def geometry(self) -> Geometry:
+        return L1BallGeometry(self.center, self.radius)
+
+
+@pytree
+class _CentredGeometry(Geometry):
+    center: Array
+    radius: Array
+
+    @property
+    def dim(self) -> int:
+        return int(self.center.shape[-1])
+
+    def bounds(self) -> tuple[Array, Array]:
         return self.center - self.radius, self.center + self.radius
 
 
@@ -62,19 +94,27 @@ def bounce(excess: Array, width: Array) -> tuple[Array, Array, Array]:
 
 
 @pytree
-class Ball(_Centred):
-    """The points within `radius` of `center`."""
+class BallGeometry(_CentredGeometry, Convex):
+    smooth = True
 
-    _smooth = True
+    def chord(self, x: Array, v: Array) -> tuple[Array, Array]:
+        return chord_of_ball(x - self.center, v, self.radius)
 
-    def _nearest(self, x: Array) -> Contact:
+    def is_clear(self, x: Array, y: Array, outside: bool = False) -> Array:
+        if not outside:
+            return self.inside(y)
+        offset, back = y - self.center, x - y
+        share = jnp.clip(-jnp.sum(offset * back) * (1 / jnp.sum(back * back)), 0, 1)
+        return jnp.sum((offset + share * back) ** 2) > self.radius**2
+
+    def nearest(self, x: Array) -> Contact:
         length, outward = polar(x - self.center)
         return Contact(self.center + self.radius * outward, -outward, length - self.radius)
 
-    def _inside(self, x: Array) -> Array:
+    def inside(self, x: Array) -> Array:
         return jnp.sum((x - self.center) ** 2) <= self.radius**2
 
-    def _fold(self, x: Array, once: bool = False) -> tuple[Array, Contact]:
+    def fold(self, x: Array, once: bool = False) -> tuple[Array, Contact]:
         offset = x - self.center
         # Points deep inside are not moved, so they may be given any length that is safe.
         square = jnp.sum(offset * offset)
@@ -95,25 +135,30 @@ class Ball(_Centred):
         normal = -offset / length
         return x + factor * offset, Contact(self.center - self.radius * normal, normal, depth)
 
-    def _propose(self, u: Array, spread: Array) -> Array:
+    def propose(self, u: Array, spread: Array) -> Array:
         return self.center + self.radius * in_unit_ball(u)
 
 
 @pytree
-class L1Ball(_Centred):
-    """The points with `sum(abs(x - center)) <= radius`."""
+class L1BallGeometry(_CentredGeometry):
+    convex = flat = True
 
-    _flat = True
+    def clearance(self, x: Array) -> Array:
+        return jnp.abs(self.gauge(x).depth)
 
-    def _wall(self, x: Array) -> Wall:
+    def crossing(self, x: Array, y: Array, entering: bool = False) -> Array:
+        side = -1 if entering else 1
+        return first_root(lambda z: side * (jnp.abs(z - self.center).sum() - self.radius), x, y)
+
+    def wall(self, x: Array) -> Wall:
         signs, unit = jnp.where(x < self.center, -1.0, 1.0), self.dim**-0.5
         return lambda z: along(
             z, -unit * signs, unit * (jnp.sum(signs * (z - self.center)) - self.radius)
         )
 
-    def _nearest(self, x: Array) -> Contact:
+    def nearest(self, x: Array) -> Contact:
         # Outside, the closest point shrinks every coordinate by the same amount, or to zero.
-        face, sizes = self._gauge(x), jnp.abs(x - self.center)
+        face, sizes = self.gauge(x), jnp.abs(x - self.center)
         totals = jnp.cumsum(jnp.sort(sizes)[::-1])
         shrink = jnp.max((totals - self.radius) / jnp.arange(1, self.dim + 1))
         signs = jnp.sign(face.normal)
@@ -121,6 +166,6 @@ class L1Ball(_Centred):
         point = self.center - signs * jnp.maximum(sizes - shrink, 0)
         return select(shrink > 0, Contact(point, normal, distance), face)
 
-    def _propose(self, u: Array, spread: Array) -> Array:
+    def propose(self, u: Array, spread: Array) -> Array:
         laplace = jnp.sign(u - 0.5) * jnp.log(2 * jnp.minimum(u, 1 - u))
         return self.center + self.radius * laplace[:-1] / jnp.sum(jnp.abs(laplace))

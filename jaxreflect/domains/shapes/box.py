@@ -2,24 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import Array, known, namespace, show
+from jaxreflect.core.display import as_typed
+from jaxreflect.core.host import known, namespace, show
 from jaxreflect.core.numerics import FAR, first_largest, polar, select
 from jaxreflect.core.pytree import assign, pytree, static
-from jaxreflect.domains.charts import Chart, Intervals
-from jaxreflect.domains.domain import Contact, Domain, Wall, along, as_vector
+from jaxreflect.core.types import Numbers
+from jaxreflect.domains.charts import Chained, Chart, Intervals, Pinned
+from jaxreflect.domains.domain import Domain, as_vector
+from jaxreflect.domains.geometry import Contact, Convex, Geometry, Wall, along
+from jaxreflect.domains.polytopes.facets import presolved
 from jaxreflect.domains.polytopes.linear import LinearSystem
+from jaxreflect.domains.segments import chord_of_planes
 from jaxreflect.domains.shapes.ball import bounce
 from jaxreflect.errors import DomainError, EmptyDomainError
 
 
-def check_bounds(lower: Array, upper: Array, *, may_touch: bool = False) -> None:
-    """Refuse NaN, and a lower bound that is not below its upper bound."""
+def check_bounds(lower: Array, upper: Array) -> None:
+    """Refuse NaN, and a lower bound that is above its upper bound."""
     values = known((lower, upper))
     if values is None:
         return
@@ -27,17 +32,18 @@ def check_bounds(lower: Array, upper: Array, *, may_touch: bool = False) -> None
     for name, bound in (("lower", lower), ("upper", upper)):
         if np.isnan(bound).any():
             raise DomainError(f"{name} contains NaN: {show(bound)}; use ±inf for no bound")
-    wrong = (lower > upper) | ((lower == upper) & (np.isinf(lower) | (not may_touch)))
+    wrong = (lower > upper) | ((lower == upper) & np.isinf(lower))
     if wrong.any():
         i = int(np.argmax(wrong))
-        remedy = "swap them" if lower[i] > upper[i] else "to fix a coordinate, use rf.Polytope"
+        fault = "is above" if lower[i] > upper[i] else "is the same as"
+        remedy = "swap them" if lower[i] > upper[i] else "pass a finite value"
         raise EmptyDomainError(
-            f"lower[{i}] = {lower[i]:.6g} is not below upper[{i}] = {upper[i]:.6g}; {remedy}"
+            f"lower[{i}] = {lower[i]:.6g} {fault} upper[{i}] = {upper[i]:.6g}; {remedy}"
         )
 
 
-def _is_number(value: Any) -> bool:
-    return not isinstance(value, list | tuple) and np.ndim(value) == 0
+def _is_number(value: object) -> bool:
+    return not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0
 
 
 def _disagree(lower: Array, upper: Array) -> DomainError:
@@ -46,7 +52,7 @@ def _disagree(lower: Array, upper: Array) -> DomainError:
     )
 
 
-def as_bounds(lower: Any, upper: Any) -> tuple[Array, Array]:
+def as_bounds(lower: Numbers, upper: Numbers) -> tuple[Array, Array]:
     """Return two vectors of one length. A number stands for every coordinate."""
     single = _is_number(lower) or _is_number(upper)
     lower, upper = as_vector(lower, "lower"), as_vector(upper, "upper")
@@ -61,19 +67,19 @@ class Box(Domain):
     """The points with `lower <= x <= upper`. Bounds may be infinite, and numbers broadcast.
 
     Bounds may have any shape. A sampled parameter then has that shape, and elsewhere a point is
-    the flattened array.
+    the flattened array. A coordinate whose bounds are equal is fixed.
     """
 
-    lower: Any
-    upper: Any
-    _shape: tuple[int, ...] = static(init=False, repr=False)
+    lower: Array
+    upper: Array
+    shape: tuple[int, ...] = static()
     """Of the bounds as they were given, and so of a named parameter on this box."""
+    _fixed: tuple[int, ...] = static()
+    """The coordinates whose bounds were equal, for use under `jit`."""
 
-    _flat = True
-
-    def __post_init__(self) -> None:
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
         lower, upper = (
-            checks.numbers(getattr(self, n), n, DomainError) for n in ("lower", "upper")
+            checks.numbers(x, n, DomainError) for n, x in (("lower", lower), ("upper", upper))
         )
         shape = max(lower.shape, upper.shape, key=lambda shape: (len(shape), math.prod(shape)))
         if len(shape) > 1:
@@ -83,11 +89,13 @@ class Box(Domain):
                 raise _disagree(lower, upper) from None
             lower, upper = (namespace(x).broadcast_to(x, shape).ravel() for x in (lower, upper))
         lower, upper = as_bounds(lower, upper)
-        assign(self, lower=lower, upper=upper, _shape=shape)
-        self._check()
+        values = known((lower, upper))
+        fixed = () if values is None else tuple(np.flatnonzero(np.equal(*values)).tolist())
+        assign(self, lower=lower, upper=upper, shape=shape, _fixed=fixed)
+        self.check()
 
     @staticmethod
-    def _joined(boxes: Sequence["Box"]) -> "Box":
+    def joined(boxes: Sequence["Box"]) -> "Box":
         """Return the product of some boxes."""
         xp = namespace(boxes)
         return Box(*(xp.concatenate([getattr(b, n) for b in boxes]) for n in ("lower", "upper")))
@@ -96,53 +104,100 @@ class Box(Domain):
     def dim(self) -> int:
         return int(self.lower.shape[-1])
 
-    def _check(self) -> None:
+    def check(self) -> None:
         check_bounds(self.lower, self.upper)
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def _fixed_now(self) -> list[int]:
+        values = known((self.lower, self.upper))
+        return list(self._fixed if values is None else np.flatnonzero(np.equal(*values)))
+
+    @property
+    def _has_rows(self) -> bool:
+        return bool(self._fixed_now())
+
+    def geometry(self) -> Geometry:
+        return (
+            presolved(self._split()[0]) if self._has_rows else BoxGeometry(self.lower, self.upper)
+        )
+
+    def _split(self) -> tuple[LinearSystem, None]:
+        system, fixed = LinearSystem.of_bounds(self.lower, self.upper), self._fixed_now()
+        if not fixed:
+            return system, None
+        rows = {label: i for i, label in enumerate(system.labels)}
+        equalities = [rows.pop(f"upper[{i}]") for i in fixed]
+        walls = set(rows.values()) - {rows[f"lower[{i}]"] for i in fixed}
+        return system.take(equalities, True).stack(system.take(sorted(walls))), None
+
+    def _bijection(self) -> tuple[Chart, None]:
+        lower, upper = BoxGeometry(self.lower, self.upper).bounds()
+        if not (fixed := self._fixed_now()):
+            return Intervals.between(lower, upper), None
+        free = np.setdiff1d(np.arange(self.dim), fixed)
+        pinned = Pinned(lower, tuple(free.tolist()))
+        return Chained(pinned, Intervals.between(lower[free], upper[free])), None
+
+    def __repr__(self) -> str:
+        shaped = (
+            x.reshape(self.shape) if np.size(x) == math.prod(self.shape) else x
+            for x in (self.lower, self.upper)
+        )
+        return f"Box({', '.join(map(as_typed, shaped))})"
+
+
+@pytree
+class BoxGeometry(Convex):
+    lower: Array
+    upper: Array
+
+    flat = True
+
+    @property
+    def dim(self) -> int:
+        return int(self.lower.shape[-1])
+
+    def chord(self, x: Array, v: Array) -> tuple[Array, Array]:
+        below, above = chord_of_planes(x - self.lower, -v), chord_of_planes(self.upper - x, v)
+        return jnp.maximum(below[0], above[0]), jnp.minimum(below[1], above[1])
+
+    def bounds(self) -> tuple[Array, Array]:
         xp = namespace(self)
         return xp.maximum(self.lower, -FAR), xp.minimum(self.upper, FAR)
 
-    def _inside(self, x: Array) -> Array:
+    def inside(self, x: Array) -> Array:
         return jnp.all((x >= self.lower) & (x <= self.upper))
 
     def _face(self, x: Array) -> tuple[Array, Array]:
         """Return the inward normal of the face that `x` violates most, and that face's bounds."""
-        lower, upper = self._bounds()
+        lower, upper = self.bounds()
         low = lower - x > x - upper
         chosen = first_largest(jnp.where(low, lower - x, x - upper))
         return jnp.where(chosen, jnp.where(low, 1.0, -1.0), 0), jnp.where(low, lower, upper)
 
-    def _wall(self, x: Array) -> Wall:
+    def wall(self, x: Array) -> Wall:
         normal, bound = self._face(x)
         return lambda z: along(z, normal, jnp.sum(normal * (bound - z)))
 
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
+    def contact(self, x: Array, outside: bool = True) -> Contact:
         normal, bound = self._face(x)
-        point = jnp.where(normal != 0, bound, self._mirror(x)[0])
+        point = jnp.where(normal != 0, bound, self.mirror(x)[0])
         return Contact(point, normal, jnp.sum(normal * (bound - x)))
 
-    def _nearest(self, x: Array) -> Contact:
-        point = jnp.clip(x, *self._bounds())
+    def nearest(self, x: Array) -> Contact:
+        point = jnp.clip(x, *self.bounds())
         distance, normal = polar(point - x)
-        return select(distance > 0, Contact(point, normal, distance), self._contact(x))
+        return select(distance > 0, Contact(point, normal, distance), self.contact(x))
 
-    def _mirror(self, x: Array) -> tuple[Array, Array, Array]:
+    def mirror(self, x: Array) -> tuple[Array, Array, Array]:
         """Fold each coordinate. Also return its summed depth, and whether it ends up reversed."""
-        lower, upper = self._bounds()
+        lower, upper = self.bounds()
         low, high = x < lower, x > upper
         excess = jnp.where(low, lower - x, jnp.where(high, x - upper, 0))
         opposite, rest, depth = bounce(excess, upper - lower)
         folded = jnp.clip(jnp.where(low != opposite, lower + rest, upper - rest), lower, upper)
         return jnp.where(low | high, folded, x), depth, (low | high) & ~opposite
 
-    def _fold(self, x: Array, once: bool = False) -> tuple[Array, Contact]:
-        folded, depths, _ = self._mirror(x)
+    def fold(self, x: Array, once: bool = False) -> tuple[Array, Contact]:
+        folded, depths, _ = self.mirror(x)
         depth = jnp.sum(depths + 0 * x)  # NaN unless x is finite
-        return folded, self._contact(x)._replace(depth=depth)
-
-    def _split(self) -> tuple[LinearSystem, None]:
-        return LinearSystem.of_bounds(self.lower, self.upper), None
-
-    def _bijection(self) -> tuple[Chart, None]:
-        return Intervals.between(*self._bounds()), None
+        return folded, self.contact(x)._replace(depth=depth)

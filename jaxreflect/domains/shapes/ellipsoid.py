@@ -1,15 +1,17 @@
 """Ellipsoids with axes along the coordinates."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import Array, rounding
+from jaxreflect.core.host import rounding
 from jaxreflect.core.numerics import polar
 from jaxreflect.core.pytree import assign, pytree
-from jaxreflect.domains.domain import Contact, Domain, Wall, along, as_vector
+from jaxreflect.core.types import Numbers
+from jaxreflect.domains.domain import Domain, as_vector
+from jaxreflect.domains.geometry import Contact, Convex, Geometry, Wall, along
+from jaxreflect.domains.segments import chord_of_ball
 from jaxreflect.domains.shapes.ball import in_unit_ball
 from jaxreflect.errors import DomainError
 
@@ -28,30 +30,47 @@ def _newton(shift: Array, weights: Array, gaps: Array) -> Array:
 class Ellipsoid(Domain):
     """The points with `norm((x - center) / semi_axes) <= 1`. Use `rotate` to tilt it."""
 
-    center: Any
-    semi_axes: Any
+    center: Array
+    semi_axes: Array
 
-    def __post_init__(self) -> None:
-        center, axes = as_vector(self.center, "center"), as_vector(self.semi_axes, "semi_axes")
-        assign(self, center=center, semi_axes=axes)
-        self._check()
+    def __init__(self, center: Numbers, semi_axes: Numbers) -> None:
+        assign(
+            self, center=as_vector(center, "center"), semi_axes=as_vector(semi_axes, "semi_axes")
+        )
+        self.check()
 
     @property
     def dim(self) -> int:
         return int(self.center.shape[-1])
 
-    def _check(self) -> None:
+    def check(self) -> None:
         checks.finite(self.center, "center", DomainError)
         checks.shaped(self.semi_axes, "semi_axes", self.center.shape, DomainError)
         checks.positive(self.semi_axes, "semi_axes", DomainError)
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def geometry(self) -> Geometry:
+        return EllipsoidGeometry(self.center, self.semi_axes)
+
+
+@pytree
+class EllipsoidGeometry(Convex):
+    center: Array
+    semi_axes: Array
+
+    @property
+    def dim(self) -> int:
+        return int(self.center.shape[-1])
+
+    def chord(self, x: Array, v: Array) -> tuple[Array, Array]:
+        return chord_of_ball((x - self.center) / self.semi_axes, v / self.semi_axes, 1.0)
+
+    def bounds(self) -> tuple[Array, Array]:
         return self.center - self.semi_axes, self.center + self.semi_axes
 
-    def _inside(self, x: Array) -> Array:
+    def inside(self, x: Array) -> Array:
         return jnp.sum(((x - self.center) / self.semi_axes) ** 2) <= 1
 
-    def _wall(self, x: Array) -> Wall:
+    def wall(self, x: Array) -> Wall:
         def wall(z: Array) -> Contact:
             length, direction = polar((z - self.center) / self.semi_axes)
             slope, outward = polar(direction / self.semi_axes)
@@ -59,7 +78,7 @@ class Ellipsoid(Domain):
 
         return wall
 
-    def _nearest(self, x: Array) -> Contact:
+    def nearest(self, x: Array) -> Contact:
         # With a Lagrange multiplier t, the closest point is a² y / (a² + t). Solve for
         # shift = t + min(a²), in units of the shortest axis.
         unit = jax.lax.stop_gradient(jnp.min(self.semi_axes))
@@ -83,10 +102,10 @@ class Ellipsoid(Domain):
         length, outward = polar(pull)
         return Contact(self.center + unit * axes**2 * pull, -outward, unit * (shift - 1) * length)
 
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
+    def contact(self, x: Array, outside: bool = True) -> Contact:
         # Points on the other side do not matter. Put them where the solver stops at once.
         idle = self.center + self.semi_axes * self.dim**-0.5
-        return self._nearest(jnp.where(self._inside(x) == outside, idle, x))
+        return self.nearest(jnp.where(self.inside(x) == outside, idle, x))
 
-    def _propose(self, u: Array, spread: Array) -> Array:
+    def propose(self, u: Array, spread: Array) -> Array:
         return self.center + self.semi_axes * in_unit_ball(u)

@@ -1,31 +1,48 @@
 """Domains given by a user's function."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxreflect.core import bits, checks
-from jaxreflect.core.functions import capture
-from jaxreflect.core.host import Array, evaluate, show
-from jaxreflect.core.numerics import FAR, norm, polar
+from jaxreflect.core.display import as_typed
+from jaxreflect.core.functions import Function, capture
+from jaxreflect.core.host import evaluate, show
+from jaxreflect.core.numerics import FAR, if_needed, norm, polar, select
 from jaxreflect.core.pytree import assign, pytree, static
-from jaxreflect.domains.domain import Contact, Domain, Wall, along
+from jaxreflect.core.types import Numbers
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Contact, Geometry, Wall, along
 from jaxreflect.domains.search.closest import askew, closest_point, first_order_distance, linearise
+from jaxreflect.domains.segments import first_root, trace_spheres
 from jaxreflect.domains.shapes.box import as_bounds, check_bounds
 from jaxreflect.errors import DomainError
 
 _PROBES = 128
 
+_STRIDE = 1 / 8
+"""The longest stretch of a segment that is judged by its ends, in a search for a crossing."""
+
+_GRAZING = 0.9
+"""The cosine between two normals, above which they are taken to be of one wall."""
+
 
 @pytree
 class _Implicit(Domain):
-    fn: Any
-    bounds: Any
+    fn: Function
+    bounds: tuple[Array, Array] | None
     size: int = static()
 
-    def __init__(self, fn: Any, dim: int, *, bounds: Any = None) -> None:
+    def __init__(
+        self,
+        fn: Callable[[Array], Numbers],
+        dim: int,
+        *,
+        bounds: tuple[Numbers, Numbers] | None = None,
+    ) -> None:
         dim = checks.count(dim, "dim")
         if bounds is not None:
             if not hasattr(bounds, "__len__") or len(bounds) != 2:
@@ -37,8 +54,12 @@ class _Implicit(Domain):
             bounds = (lower + np.zeros(dim), upper + np.zeros(dim))
         fn = capture(fn, "fn", dim, shapes=[()], lasting=True)
         assign(self, fn=fn, bounds=bounds, size=dim)
-        self._check()
-        if bounds is not None and (leak := evaluate(_leak, self)) is not None and leak[0]:
+        self.check()
+        if (
+            bounds is not None
+            and (leak := evaluate(_leak, self.geometry())) is not None
+            and leak[0]
+        ):
             raise DomainError(
                 f"bounds do not enclose the set: fn is negative at {show(leak[1])}; widen them, "
                 "or cut the set with `& rf.Box(lower, upper)`"
@@ -48,33 +69,66 @@ class _Implicit(Domain):
     def dim(self) -> int:
         return self.size
 
-    def _check(self) -> None:
+    def check(self) -> None:
         for constant in self.fn.constants:
             if constant.dtype.kind == "f":
                 checks.finite(abs(constant).clip(max=FAR), "an array in fn", DomainError)
 
-    def _bounds(self) -> tuple[Array, Array]:
-        if self.bounds is None:
-            return super()._bounds()
-        return jnp.maximum(self.bounds[0], -FAR), jnp.minimum(self.bounds[1], FAR)
+    def __repr__(self) -> str:
+        bounds = self.bounds and f", bounds=({', '.join(map(as_typed, self.bounds))})"
+        return f"{type(self).__name__}({self.fn!r}, {self.dim}{bounds or ''})"
 
-    def _inside(self, x: Array) -> Array:
+
+@pytree
+class ImplicitGeometry(Geometry):
+    """The set where a user's function is at most zero.
+
+    Crossings are looked for by the function's tangents, which cannot prove that there are none.
+    """
+
+    fn: Function
+    box: tuple[Array, Array] | None
+    size: int = static()
+
+    @property
+    def dim(self) -> int:
+        return self.size
+
+    def bounds(self) -> tuple[Array, Array]:
+        if self.box is None:
+            return super().bounds()
+        return jnp.maximum(self.box[0], -FAR), jnp.minimum(self.box[1], FAR)
+
+    def inside(self, x: Array) -> Array:
         return self.fn(x) <= 0
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.fn!r}, {self.dim})"
+    def crossing(self, x: Array, y: Array, entering: bool = False) -> Array:
+        side = -1 if entering else 1
+        return first_root(lambda z: side * self.fn(z), x, y, _STRIDE)
+
+    def is_clear(self, x: Array, y: Array, outside: bool = False) -> Array:
+        # A wall in between shows as a tangent that reaches zero. If the two ends face the same way,
+        # the step only grazes a curved wall.
+        side, v = -1 if outside else 1, y - x
+        (start, before), (end, after) = map(jax.value_and_grad(self.fn), (x, y))
+        rises = (side * (start + jnp.sum(before * v)) > 0) | (side * (end - jnp.sum(after * v)) > 0)
+        unit = 1 / jnp.max(jnp.abs(before) + jnp.abs(after))
+        before, after = unit * before, unit * after
+        cosine = jnp.sum(before * after)
+        turns = cosine * jnp.abs(cosine) <= _GRAZING**2 * jnp.sum(before**2) * jnp.sum(after**2)
+        return (end > 0 if outside else end <= 0) & ~(rises & turns)
 
 
-def _probes(domain: Domain) -> tuple[Array, Array]:
+def _probes(domain: Geometry) -> tuple[Array, Array]:
     chains = np.arange(_PROBES, dtype=np.uint32)
     u = bits.uniform(bits.words(np.zeros(2, np.uint32), chains, domain.dim + 1)).T
-    return jax.vmap(lambda u: domain._propose(u, jnp.ones(())))(u), u[:, -1]
+    return jax.vmap(lambda u: domain.propose(u, jnp.ones(())))(u), u[:, -1]
 
 
 @jax.jit
-def _leak(domain: _Implicit) -> tuple[Array, Array]:
+def _leak(domain: ImplicitGeometry) -> tuple[Array, Array]:
     """Look for a point of the set just beyond its bounds."""
-    (lower, upper), (points, u) = domain._bounds(), _probes(domain)
+    (lower, upper), (points, u) = domain.bounds(), _probes(domain)
     margin = 0.01 * jnp.where(upper - lower < FAR, upper - lower, 1)
     beyond = jnp.where(u[:, None] < 0.5, lower - margin, upper + margin)
     moved = jnp.arange(_PROBES)[:, None] % domain.dim == jnp.arange(domain.dim)
@@ -84,7 +138,7 @@ def _leak(domain: _Implicit) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _slopes(domain: _Implicit) -> Array:
+def _slopes(domain: ImplicitGeometry) -> Array:
     """Return the length of the gradient at points near the wall, or NaN where none was found."""
 
     def approach(_: int, z: Array) -> Array:
@@ -117,12 +171,10 @@ class SDF(_Implicit):
     """
 
     __init__ = _Implicit.__init__
-    __repr__ = _Implicit.__repr__
-    _smooth = True
 
-    def _check(self) -> None:
-        super()._check()
-        slopes = evaluate(_slopes, self)
+    def check(self) -> None:
+        super().check()
+        slopes = evaluate(_slopes, self.geometry())
         if slopes is None:
             return
         slopes = slopes[np.isfinite(slopes)]
@@ -133,30 +185,8 @@ class SDF(_Implicit):
                 f"{np.median(wrong):.3g}, not 1; use rf.LevelSet(fn, dim), which takes any scale"
             )
 
-    def _wall(self, x: Array) -> Wall:
-        def wall(z: Array) -> Contact:
-            value, _, normal = linearise(self.fn, z)
-            return along(z, normal, value)
-
-        return wall
-
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
-        # A user's formula often has a NaN gradient inside, which would poison a backward pass.
-        return self._gauge(jnp.where(self._inside(x) == outside, x + 1e3 * askew(self.dim), x))
-
-    def _nearest(self, x: Array) -> Contact:
-        def wall(z: Array) -> Contact:
-            value, slope, normal = linearise(self.fn, z)
-            step = 1e-3 * (jnp.abs(value) + 0.1 * norm(z)) + 1e-12
-            near = z + step * 1e-1 * askew(self.dim)
-            rise = jax.vmap(lambda e: self.fn(near + step * e) - self.fn(near - step * e))
-            fallback = -polar(jax.lax.stop_gradient(rise(jnp.eye(self.dim)) / step))[1]
-            return along(z, jnp.where(slope > 0, normal, fallback), value)
-
-        # For a true distance the first move is exact. More are for the max or min of several.
-        first = wall(x)
-        point = jax.lax.fori_loop(0, 8, lambda _, z: wall(z).point, first.point)
-        return first._replace(point=point)
+    def geometry(self) -> Geometry:
+        return SDFGeometry(self.fn, self.bounds, self.size)
 
 
 @pytree
@@ -173,19 +203,101 @@ class LevelSet(_Implicit):
     """
 
     __init__ = _Implicit.__init__
-    __repr__ = _Implicit.__repr__
 
-    def _wall(self, x: Array) -> Wall:
+    def geometry(self) -> Geometry:
+        return LevelSetGeometry(self.fn, self.bounds, self.size)
+
+
+@pytree
+class SDFGeometry(ImplicitGeometry):
+    """A distance proves where there is no wall, but slowly.
+
+    Attributes:
+        thick: Whether the set was seen to have no thin wall, so that tangents do in its place.
+    """
+
+    thick: bool = static(default=False)
+
+    @property
+    def smooth(self) -> bool:
+        return self.thick
+
+    def clearance(self, x: Array) -> Array:
+        return jnp.abs(self.fn(x))
+
+    def is_clear(self, x: Array, y: Array, outside: bool = False) -> Array:
+        return (ImplicitGeometry if self.thick else Geometry).is_clear(self, x, y, outside)
+
+    def crossing(self, x: Array, y: Array, entering: bool = False) -> Array:
+        if self.thick:
+            return super().crossing(x, y, entering)
+        side = -1 if entering else 1
+
+        def look(z: Array) -> tuple[Array, Array]:
+            value, normal, _ = self._look(z)
+            return -side * value, side * normal
+
+        return trace_spheres(look, self.clearance, x, y)
+
+    def gauge(self, x: Array) -> Contact:
+        value, _, normal = linearise(self.fn, x)
+        return along(x, normal, value)
+
+    def contact(self, x: Array, outside: bool = True) -> Contact:
+        # A user's formula often has a NaN gradient inside, which would poison a backward pass.
+        return self.gauge(jnp.where(self.inside(x) == outside, x + 1e3 * askew(self.dim), x))
+
+    def _differenced_normal(self, x: Array, value: Array) -> Array:
+        step = 1e-3 * (jnp.abs(value) + 0.1 * norm(x)) + 1e-12
+        near = x + step * 1e-1 * askew(self.dim)
+        rise = jax.vmap(lambda e: self.fn(near + step * e) - self.fn(near - step * e))
+        return -polar(jax.lax.stop_gradient(rise(jnp.eye(self.dim)) / step))[1]
+
+    def _look(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the distance, the normal, and whether that had to come from differences."""
+        value, slope, normal = linearise(self.fn, x)
+        normal = if_needed(slope == 0, lambda _: self._differenced_normal(x, value), normal)
+        return value, normal, slope == 0
+
+    def wall(self, x: Array) -> Wall:
+        def wall(z: Array) -> Contact:
+            # Where the formula has no gradient, take its derivatives from just outside the wall.
+            fixed, held = jax.lax.stop_gradient((self, z))
+            value, normal, blind = fixed._look(held)
+            beyond = held + (value - 1e-4 * (norm(held) + jnp.abs(value))) * normal
+            own = self.gauge(jnp.where(blind, beyond, z))
+            change = own.depth - jax.lax.stop_gradient(own.depth) - jnp.sum(normal * (z - held))
+            return select(blind, along(z, normal, value + change), own)
+
+        return wall
+
+    def nearest(self, x: Array) -> Contact:
+        def wall(z: Array) -> Contact:
+            value, slope, normal = linearise(self.fn, z)
+            return along(z, jnp.where(slope > 0, normal, self._differenced_normal(z, value)), value)
+
+        # For a true distance the first move is exact. More are for the max or min of several.
+        first = wall(x)
+        point = jax.lax.fori_loop(0, 8, lambda _, z: wall(z).point, first.point)
+        return first._replace(point=point)
+
+
+@pytree
+class LevelSetGeometry(ImplicitGeometry):
+    def clearance(self, x: Array) -> Array:
+        return jnp.zeros(())
+
+    def wall(self, x: Array) -> Wall:
         def wall(z: Array) -> Contact:
             value, slope, normal = linearise(self.fn, z)
             return along(z, normal, first_order_distance(value, slope))
 
         return wall
 
-    def _nearest(self, x: Array) -> Contact:
+    def nearest(self, x: Array) -> Contact:
         z, normal = closest_point(False, self.fn, x, jnp.ones(()))
         return Contact(z, normal, jnp.sum((z - x) * normal))
 
-    def _contact(self, x: Array, outside: bool = True) -> Contact:
-        z, normal = closest_point(True, self.fn, x, (self._inside(x) != outside).astype(x.dtype))
+    def contact(self, x: Array, outside: bool = True) -> Contact:
+        z, normal = closest_point(True, self.fn, x, (self.inside(x) != outside).astype(x.dtype))
         return Contact(z, normal, jnp.sum((z - x) * normal))

@@ -10,7 +10,8 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, known
 from jaxreflect.core.numerics import dot, first_largest, norm, polar, select
 from jaxreflect.core.pytree import assign, pytree
-from jaxreflect.domains.domain import Contact, Domain, Wall, along
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Contact, Geometry, Wall, along
 from jaxreflect.errors import DomainError
 
 
@@ -48,8 +49,6 @@ class Polygon(Domain):
 
     vertices: Any
 
-    _flat = True
-
     def __post_init__(self) -> None:
         vertices = checks.numbers(self.vertices, "vertices", DomainError)
         checks.shaped(vertices, "vertices", (None, 2), DomainError)
@@ -57,21 +56,32 @@ class Polygon(Domain):
         if values is not None and len(values) > 3 and (values[0] == values[-1]).all():
             vertices = vertices[:-1]
         assign(self, vertices=vertices)
-        self._check()
+        self.check()
 
     @property
     def dim(self) -> int:
         return 2
 
-    def _check(self) -> None:
+    def check(self) -> None:
         checks.finite(self.vertices, "vertices", DomainError)
         if (values := known(self.vertices)) is not None:
             _check_simple(np.asarray(values, float))
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def geometry(self) -> Geometry:
+        return PolygonGeometry(self.vertices)
+
+
+@pytree
+class PolygonGeometry(Geometry):
+    vertices: Array
+
+    dim = 2
+    flat = True
+
+    def bounds(self) -> tuple[Array, Array]:
         return jnp.min(self.vertices, axis=0), jnp.max(self.vertices, axis=0)
 
-    def _inside(self, x: Array) -> Array:
+    def inside(self, x: Array) -> Array:
         start, end = self.vertices, jnp.roll(self.vertices, -1, axis=0)
         rising = end[:, 1] > start[:, 1]
         level = (start[:, 1] > x[1]) != (end[:, 1] > x[1])
@@ -87,20 +97,20 @@ class Polygon(Domain):
         share = jnp.clip(jnp.sum(offsets * edges, -1) / jnp.sum(edges * edges, -1), 0, 1)
         distances = norm(offsets - share[:, None] * edges)
         # Two edges tie at a vertex: take the one whose line is further from x, on x's side.
-        heights = jnp.where(self._inside(x), 1, -1) * jnp.sum(offsets * normals, -1)
+        heights = jnp.where(self.inside(x), 1, -1) * jnp.sum(offsets * normals, -1)
         chosen = first_largest(jax.lax.stop_gradient(1e-4 * heights - distances)).astype(x.dtype)
         return dot(chosen, self.vertices), dot(chosen, edges), dot(chosen, normals)
 
-    def _wall(self, x: Array) -> Wall:
+    def wall(self, x: Array) -> Wall:
         start, _, normal = self._edge(x)
         return lambda z: along(z, normal, jnp.sum((start - z) * normal))
 
-    def _nearest(self, x: Array) -> Contact:
+    def nearest(self, x: Array) -> Contact:
         start, edge, normal = self._edge(x)
         share = jnp.sum((x - start) * edge) / jnp.sum(edge * edge)
         point = start + jnp.clip(share, 0, 1) * edge
         distance, towards = polar(point - x)
-        side = jnp.where(self._inside(x), -1, 1)
+        side = jnp.where(self.inside(x), -1, 1)
         at_vertex = ((share < 0) | (share > 1)) & (distance > 1e-6 * norm(edge))
         on_edge = Contact(point, normal, jnp.sum((start - x) * normal))
         return select(at_vertex, Contact(point, side * towards, side * distance), on_edge)

@@ -1,32 +1,39 @@
 """Polytopes and the simplex, as users write them."""
 
+import abc
 from typing import Any
 
 import numpy as np
 
 from jaxreflect.core import checks
+from jaxreflect.core.display import as_typed
 from jaxreflect.core.host import Array, known
+from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.domains.charts import Chart, Sticks
-from jaxreflect.domains.composition.boolean import both
-from jaxreflect.domains.domain import Contact, Domain, as_vector
+from jaxreflect.domains.domain import Domain, as_vector
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.polytopes import simplices
-from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.domains.polytopes.facets import presolved
 from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.polytopes.presolve import check_size, presolve
 from jaxreflect.domains.shapes.box import check_bounds
 from jaxreflect.errors import DomainError
 
+_MOST_SHOWN = 16
+"""Rows and variables, beyond which a polytope prints as their counts."""
+
 
 class _Linear(Domain):
-    """A domain that does its geometry through `_prepare()`."""
+    """A domain of linear constraints alone."""
 
-    @property
-    def _needs_presolve(self) -> bool:
-        return True
+    _has_rows = True
 
-    def _nearest(self, x: Array) -> Contact:
-        return self._prepare()._nearest(x)
+    @abc.abstractmethod
+    def _split(self) -> tuple[LinearSystem, None]: ...
+
+    def geometry(self) -> Geometry:
+        return presolved(self._split()[0])
 
 
 @pytree
@@ -43,33 +50,12 @@ class _Rows(_Linear):
         return self.system, None
 
 
-def _through_simplices(system: LinearSystem) -> tuple[Chart, Domain | None] | None:
+def through_simplices(system: LinearSystem) -> tuple[Chart, Domain | None] | None:
+    """Return a chart that removes the walls of the boxes and simplices among some rows."""
     values = known(system)
     if values is None or (found := simplices.chart_of(values)) is None:
         return None
     return found[0], _Rows(found[1]) if found[1].labels else None
-
-
-def without_walls(domain: Domain) -> tuple[Chart, Domain | None] | None:
-    """Return a chart that removes some of a domain's walls, and the prepared walls that remain."""
-    found = domain._bijection()
-    if found is not None and found[1] is None:
-        return found
-    system, curved = domain._split()
-    plane = domain._prepare()._hull
-    free = domain.dim - (0 if plane is None else len(plane.levels))
-    if found is None or found[0].dim != free:  # the parts have an equality only together
-        if system is None or (found := _through_simplices(system)) is None:
-            return None
-        found = found[0], both(found[1], curved)
-    if found[1] is None:
-        return found
-    # The other rows count only within the chart's plane, where some may hold everywhere.
-    system, curved = found[1]._split()
-    if system is not None:
-        system = system.take(np.flatnonzero(~np.array(system.equal, bool)))
-    flat = system and system.labels and Facets.of(system.rows, system.limits, plane)
-    return found[0], both(flat or None, curved)
 
 
 def _matrix(value: Any, name: str) -> Array:
@@ -144,12 +130,12 @@ class Polytope(_Linear):
         EmptyDomainError: If the constraints conflict. The message names the rows.
     """
 
-    A: Any
-    b: Any
-    A_eq: Any
-    b_eq: Any
-    lower: Any
-    upper: Any
+    A: Array
+    b: Array
+    A_eq: Array
+    b_eq: Array
+    lower: Array
+    upper: Array
     _roles: tuple[tuple[str, bool], ...] | None = static()
     """Each row that matters and whether it is an equality, for use under `jit`."""
 
@@ -182,7 +168,7 @@ class Polytope(_Linear):
             given.update(zip(names, pair or (np.zeros((0, dim)), np.zeros(0)), strict=True))
         given.update(lower=given["lower"] + np.zeros(dim), upper=given["upper"] + np.zeros(dim))
         assign(self, **given, _roles=None)
-        self._check()
+        self.check()
         if (system := known(self._system())) is not None:
             found_roles = presolve(system)
             hidden = {system.labels[i] for i in found_roles.equalities}
@@ -199,12 +185,12 @@ class Polytope(_Linear):
     def dim(self) -> int:
         return int(self.lower.shape[-1])
 
-    def _check(self) -> None:
+    def check(self) -> None:
         for name in ("A", "A_eq", "b_eq"):
             checks.finite(getattr(self, name), name, DomainError)
         if (limits := known(self.b)) is not None:
             checks.finite(np.minimum(limits, 0), "b", DomainError)
-        check_bounds(self.lower, self.upper, may_touch=True)
+        check_bounds(self.lower, self.upper)
 
     def _system(self) -> LinearSystem:
         system = LinearSystem.of(self.A, self.b, "A")
@@ -223,10 +209,19 @@ class Polytope(_Linear):
         return equalities.stack(walls), None
 
     def _bijection(self) -> tuple[Chart, Domain | None] | None:
-        return _through_simplices(self._system())
+        return through_simplices(self._system())
 
     def __repr__(self) -> str:
-        return f"Polytope({self.dim} variables, {len(self.b)} rows, {len(self.b_eq)} equalities)"
+        if len(self.b) + len(self.b_eq) + self.dim > _MOST_SHOWN:
+            sizes = f"{self.dim} variables, {len(self.b)} rows, {len(self.b_eq)} equalities"
+            return f"Polytope({sizes})"
+        words = [as_typed(self.A), as_typed(self.b)] if len(self.b) else []
+        names = ["A_eq", "b_eq"] if len(self.b_eq) else []
+        for name in ("lower", "upper"):
+            if (bound := known(getattr(self, name))) is None or (np.abs(bound) < FAR).any():
+                names.append(name)
+        words += [f"{name}={as_typed(getattr(self, name))}" for name in names]
+        return f"Polytope({', '.join(words)})"
 
 
 @pytree
