@@ -5,8 +5,9 @@ import numpy as np
 from jaxreflect.core.host import Array, is_traced
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import replace
+from jaxreflect.domains.composition.charting import without_walls
 from jaxreflect.domains.shapes.box import Box
-from jaxreflect.domains.shapes.polytope import Polytope, without_walls
+from jaxreflect.domains.shapes.polytope import Polytope
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.posed import Posed
 from jaxreflect.sampling.target import Target
@@ -49,7 +50,7 @@ def with_singularity(target: Target, point: Array) -> Target:
 
 def _plain(posed: Posed, options: Options) -> str:
     """Return the kernel that stays in the user's own coordinates."""
-    return "billiard" if options.billiards and posed.domain._split()[1] is None else "reflect"
+    return "billiard" if options.billiards and posed.domain.is_polytope else "reflect"
 
 
 def _misfit(target: Target, points: Array) -> float:
