@@ -11,9 +11,16 @@ from jaxreflect.core.numerics import norm, polar
 from jaxreflect.domains.domain import prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import check_points, survey
+from jaxreflect.domains.thickness import longest_sure_step, sped_up
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 
 _PROBES = 64
+
+REACH = 2.5
+"""How far a step may go in one direction, in its standard deviations."""
+
+MOST_SHORTENING = 8
+"""Of a step's length by default, so that it cannot span a thin wall."""
 
 
 class Problem(NamedTuple):
@@ -26,7 +33,7 @@ class Problem(NamedTuple):
 
 def pose(sde: Any, domain: Any, x: Any, name: str, t: Array) -> Problem:
     """Check a user's equation, domain and starting points, which are at time `t`."""
-    domain = prepare(domain)
+    domain = sped_up(prepare(domain))
     sde = bind(sde, domain)
     starts = check_points(domain, x, name)
     points = starts.reshape(-1, domain.dim)[:_PROBES]
@@ -118,11 +125,43 @@ def _default_step(sde: ReflectedSDE, t: Array, points: Array, length: Array) -> 
     return 1 / jnp.nanmax(jnp.array([rate, layer, 20 * speed / length, 1e-30]))
 
 
+@jax.jit
+def _widest_spread(sde: ReflectedSDE, t: Array, points: Array) -> Array:
+    return jnp.nanmax(jax.vmap(lambda x: _spread(sde, t, x))(points))
+
+
+def _sure_step(problem: Problem, t: Array) -> float:
+    """Return the longest step size that cannot span a wall whose crossings may be missed."""
+    if (length := longest_sure_step(problem.domain)) == np.inf:
+        return np.inf
+    spread = evaluate(_widest_spread, problem.sde, t, survey(detach(problem.domain)).points)
+    return np.inf if not spread else float(length / (REACH * spread)) ** 2
+
+
+def warn_of_thin_wall(remedy: str) -> None:
+    """Warn that a wall of a user's function is thinner than a step."""
+    warn(
+        "domain has a wall that is thinner than a step is long, and for a LevelSet or a "
+        f"constraint some crossings of it may be missed; {remedy}, or build the wall from shapes "
+        "such as rf.Box and rf.Polygon"
+    )
+
+
+def _warn_beyond(sure: float) -> None:
+    warn_of_thin_wall(f"pass a step_size of {0.9 * sure:.2g} or less")
+
+
 def default_step(problem: Problem, t: Array = 0.0) -> Array:
-    """Return a step that is small beside the domain's room and the drift's time scale."""
+    """Return a step that is small beside the room, the drift's time scale and any thin wall."""
     sde, domain, t = detach((problem.sde, problem.domain, t))
     picture = survey(domain)
-    return compute(_default_step, sde, t, picture.points[:_PROBES], picture.length)
+    h = compute(_default_step, sde, t, picture.points[:_PROBES], picture.length)
+    if (sure := _sure_step(problem, t)) == np.inf or h <= sure:
+        return h
+    if h <= sure * MOST_SHORTENING**2:
+        return np.asarray(0.9 * sure, h.dtype)
+    _warn_beyond(sure)
+    return h
 
 
 @jax.jit
@@ -134,7 +173,7 @@ def crossing_time(problem: Problem, t: Array) -> Array:
 
 
 def check_step(problem: Problem, t: Array, h: Array) -> None:
-    """Warn if one step spans much of the domain."""
+    """Warn if one step spans much of the domain, or a wall that it may pass through."""
     first = problem._replace(starts=problem.starts.reshape(-1, problem.domain.dim)[:1])
     time, h = evaluate(crossing_time, first, t), known(h)
     if time is not None and h is not None and np.max(h) > 0.25 * time:
@@ -142,6 +181,8 @@ def check_step(problem: Problem, t: Array, h: Array) -> None:
             f"one step of size {np.max(h):.3g} spans over half the domain, so the result is far "
             f"from the diffusion's; pass a step_size well below {0.25 * time:.3g}"
         )
+    if h is not None and np.max(h) > (sure := _sure_step(problem, t)):
+        _warn_beyond(sure)
 
 
 def report_trouble(failed: Array, nonfinite: Array, steps: Array) -> None:

@@ -23,6 +23,7 @@ from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search import queries
 from jaxreflect.domains.search.starts import check_points, survey
+from jaxreflect.domains.thickness import thinnest_wall
 from jaxreflect.engine.walk import Clock
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import mirror
@@ -36,6 +37,9 @@ from jaxreflect.pde.parabolic import orient
 from jaxreflect.pde.weights import FeynmanKac, terms
 
 _MARGIN = 2
+_CELLS_IN_A_WALL = 3
+"""With fewer, the cubics on one side of a wall read the values of the other."""
+
 _MOST_NODES = (20_000, 250_000, 250_000)
 
 
@@ -238,10 +242,13 @@ def solve_on_grid(
             "a grid needs finite bounds; pass bounds=, or intersect domain with a Box"
         )
 
+    widest = thinnest_wall(prepared) / _CELLS_IN_A_WALL
     if spacing is None:
         sigma = compute(spreads, *detach((problem.sde, t, picture.center)))
         spacing = np.minimum(0.7 * sigma * np.sqrt(detach(h)), picture.length / 4)
         spacing = np.where(sigma > 0, spacing, (upper - lower) / 64)
+        if np.prod((upper - lower) / np.minimum(spacing, widest)) <= _MOST_NODES[dim - 1]:
+            spacing = np.minimum(spacing, widest)
         excess = np.prod((upper - lower) / spacing) / _MOST_NODES[dim - 1]
         if excess > 2**dim:
             warn("the default grid is too coarse for this step_size; pass a larger one, or spacing")
@@ -252,6 +259,13 @@ def solve_on_grid(
     checks.fits_in_memory(
         int(np.prod(shape, dtype=float)) * 8**dim, f"a grid of {shape} nodes", "raise spacing"
     )
+
+    if spacing.max() > widest:
+        warn(
+            f"domain has a wall about {_CELLS_IN_A_WALL * widest:.2g} thick, and a grid of spacing "
+            f"{spacing.max():.2g} lets the solution leak through it; pass a spacing of "
+            f"{0.9 * widest:.2g} or less, or use rf.solve_parabolic"
+        )
 
     origin = lower - _MARGIN * spacing
     field, failed, nonfinite = _march(

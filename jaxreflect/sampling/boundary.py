@@ -15,6 +15,7 @@ from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Contact, Geometry
+from jaxreflect.domains.thickness import sped_up
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Run, Walk
@@ -22,9 +23,10 @@ from jaxreflect.errors import DomainError, Interrupted
 from jaxreflect.kernels import mirror
 from jaxreflect.kernels.folding import fold
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT
+from jaxreflect.paths.problem import warn_of_thin_wall
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling import verdict
-from jaxreflect.sampling.flights import Flights
+from jaxreflect.sampling.flights import Flights, reach_in_walls
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.posed import pose
 from jaxreflect.sampling.sampler import mirror_start, mirror_walk
@@ -182,6 +184,9 @@ def sample_boundary(
         if method == "mirror":
             sigma = None if step_size is None else np.ones(())
             start = mirror_start(warm, step_size, sigma, None, None)
+            posed, h = posed._replace(prepared=sped_up(posed.prepared)), start["step_size"]
+            if reach_in_walls(posed.prepared, (2 * h) ** 0.5 * start["scale"]) > 1:
+                warn_of_thin_wall("lower step_size")
             source, inner, gap = (
                 mirror_walk(posed, start, Observer()),
                 start["position"],

@@ -1,13 +1,32 @@
 """Exact chains that also try a flight to the wall after each move."""
 
-from jaxreflect.core.host import Array, Tree, compute, namespace
+import numpy as np
+
+from jaxreflect.core.host import Array, Tree, compute, known, namespace
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.geometry import Geometry
+from jaxreflect.domains.thickness import longest_sure_step, sped_up
 from jaxreflect.engine.walk import Clock
 from jaxreflect.kernels import flight
+from jaxreflect.paths.problem import MOST_SHORTENING, REACH, warn_of_thin_wall
 from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for
 from jaxreflect.sampling.sampler import user_scale
 from jaxreflect.sampling.warmup.stages import Warm
+
+
+def reach_in_walls(domain: Geometry, scale: Array) -> float:
+    """Return how many times a step of this scale is too long to be sure of its crossings."""
+    if (values := known(scale)) is None:
+        return 0.0
+    spread = np.linalg.norm(np.reshape(values, (domain.dim, -1)), axis=1).max()
+    return float(REACH * spread / longest_sure_step(domain))
+
+
+def _shortening(domain: Geometry, scale: Array) -> float:
+    if (excess := reach_in_walls(domain, scale)) <= MOST_SHORTENING:
+        return max(excess, 1)
+    warn_of_thin_wall("thicken it")
+    return 1
 
 
 @pytree
@@ -23,11 +42,12 @@ class Flights:
         """Size the flights from a warm-up: short beside the metric and beside the kernel's step."""
         xp, target, tuning = namespace(warm), warm.target, warm.tuning
         length = 1.5 / target.dim**0.5
-        # The estimate holds for any length on a convex set. Elsewhere, flights must not jump gaps.
+        # The estimate holds for any length. But in a narrow part, long flights weigh unevenly.
         convex = target.walls is None or target.kernel == "billiard"
         length = min(length, 1.0) if convex else xp.minimum(length, 0.7 * tuning.step_size)
         scale = length * compute(user_scale, target, tuning.scale, warm.centre)
-        return Flights(walk_for(target, tuning), domain, scale)
+        domain = sped_up(domain)
+        return Flights(walk_for(target, tuning), domain, scale / _shortening(domain, scale))
 
     @property
     def words(self) -> int:

@@ -13,7 +13,7 @@ from jaxreflect.domains.composition.charting import without_walls
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.identity import describe
-from jaxreflect.domains.search.starts import check_bounded, dispersed, survey
+from jaxreflect.domains.search.starts import NoVolumeError, check_bounded, dispersed, survey
 from jaxreflect.errors import EmptyDomainError
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target, build, through
@@ -139,8 +139,8 @@ def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tupl
 def _survey(prepared: Geometry, given: Array | None) -> Array:
     try:
         return survey(prepared).points
-    except EmptyDomainError:
-        if given is None:
+    except EmptyDomainError as error:
+        if given is None or isinstance(error, NoVolumeError):
             raise
         return given[np.arange(_POINTS) % len(given)]  # the user found what the search could not
 

@@ -19,6 +19,9 @@ from jaxreflect.errors import DomainError, EmptyDomainError, UnboundedDomainErro
 
 _BATCH = 512
 _MOST_BATCHES = 8
+_THINNEST = 1e-5
+"""Of a curved set that rounding blurs, beside its extent: less makes it a surface."""
+
 _FIXED_KEY = np.zeros(2, np.uint32)
 
 
@@ -32,6 +35,47 @@ def _search(domain: Geometry, u: Array, spread: Array) -> tuple[Array, Array]:
     return jax.vmap(attempt)(u, spread)
 
 
+class NoVolumeError(EmptyDomainError):
+    """The walls leave a surface, and no room."""
+
+
+@jax.jit
+def _settle(domain: Geometry, points: Array, rounds: int) -> tuple[Array, Array, Array]:
+    """Move points onto the wall that they most violate, repeatedly. Return their last gauges."""
+
+    def settle(x: Array) -> tuple[Array, Array, Array]:
+        x = jax.lax.fori_loop(0, rounds, lambda _, z: onto_hull(domain, domain.gauge(z).point), x)
+        return x, *domain.gauge(x)[1:]
+
+    return jax.vmap(settle)(points)
+
+
+def _explain_failure(domain: Geometry, points: Array, depths: Array) -> None:
+    """Refuse a set in which no point was found, or none but by the luck of rounding."""
+    found = depths < 0
+    if found.any():
+        points = points[found]
+        if domain.flat or -depths.min() > 2 * rounding() * np.abs(points).sum(axis=1).max():
+            return
+    points, normals, depths = compute(_settle, detach(domain), points, 0 if found.any() else 64)
+    with np.errstate(invalid="ignore"):
+        touching = np.abs(depths) <= 4 * rounding() * np.abs(points * normals).sum(axis=1)
+    if found.any():
+        touching &= np.abs(depths) <= _THINNEST * np.abs(normals) @ np.ptp(points, axis=0)
+    if touching.all() or (touching.any() and not found.any()):
+        raise NoVolumeError(
+            f"domain has no volume: at {show(points[np.argmax(touching)])} its walls meet with no "
+            "room between them, as when an equality is written as two opposite constraints. To "
+            "sample on a curved surface, pass the solid that it encloses to rf.sample_boundary. "
+            "For a linear equality, use rf.Polytope(A_eq=, b_eq=)"
+        )
+    if not found.any():
+        raise EmptyDomainError(
+            "no point was found inside domain; check that its parts overlap and that fn is "
+            "negative inside. For a small or distant SDF or LevelSet, pass bounds="
+        )
+
+
 def _successes(key: Array, domain: Geometry) -> tuple[Array, Array]:
     """Return half a batch of interior points with their depths, repeating some if need be."""
     index = np.arange(_BATCH, dtype=np.uint32)
@@ -41,11 +85,8 @@ def _successes(key: Array, domain: Geometry) -> tuple[Array, Array]:
     points, depths = compute(_search, detach(domain), u, spread)
     xp = namespace(points)
     found = depths < 0
-    if xp is np and not found.any():
-        raise EmptyDomainError(
-            "no point was found inside domain; check that its parts overlap and "
-            "that fn is negative inside. For a small or distant SDF or LevelSet, pass bounds="
-        )
+    if xp is np:
+        _explain_failure(domain, points, depths)
     usual = found[: _BATCH // 2].sum()
     usable = xp.where(usual >= 16, usual, xp.maximum(found.sum(), 1))
     index = xp.argsort(~found, stable=True)[xp.arange(_BATCH // 2) % usable]
