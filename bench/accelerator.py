@@ -18,7 +18,7 @@ from jax.extend.core import Literal
 
 import jaxreflect as rf
 from bench.timing import table
-from jaxreflect.engine import devices, legs
+from jaxreflect.engine import bursts, devices
 
 CHAINS, DIM = 16_384, 20
 COUNTS = ("loop passes", "calls", "copies to the host", "copies to the device")
@@ -70,9 +70,9 @@ def _with_passes(core):
 
 @contextlib.contextmanager
 def counting():
-    """Give runs one accelerator's layout, with no leg cut short by the clock, and count."""
+    """Give runs one accelerator's layout, with no burst cut short by the clock, and count."""
     counts = collections.Counter()
-    legs._pace.cache_clear()
+    bursts._pace.cache_clear()
     core, gather = devices.Layout.core, devices.Layout.gather
 
     def counted_core(layout, shape):
@@ -91,7 +91,7 @@ def counting():
     with (
         mock.patch.object(devices, "on_cpu", lambda: False),
         mock.patch.object(devices, "_devices", lambda: jax.local_devices()[:1]),
-        mock.patch.object(legs, "_LEG_SECONDS", math.inf),
+        mock.patch.object(bursts, "_BURST_SECONDS", math.inf),
         mock.patch.object(devices.Layout, "core", counted_core),
         mock.patch.object(devices.Layout, "gather", counted_gather),
     ):

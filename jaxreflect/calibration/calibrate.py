@@ -14,7 +14,7 @@ from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point, users_settings
 from jaxreflect.domains.composition.moved import Similarity
 from jaxreflect.domains.domain import Domain, prepare
-from jaxreflect.domains.search.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.errors import DomainError, EmptyDomainError, Interrupted
 from jaxreflect.estimate import Estimate
@@ -112,7 +112,7 @@ class _Objective:
                 domain.check()
             except EmptyDomainError as error:  # crossed bounds: a shorter step mends that
                 raise DomainError(str(error)) from None
-            survey(prepare(domain))
+            overview(prepare(domain))
         value, gradient = self._evaluate(values, key)
         if not np.isfinite(value):
             raise _Stop(f"the loss is {float(value)}")

@@ -22,7 +22,7 @@ from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.domain import prepare
 from jaxreflect.domains.geometry import Contact, Geometry
-from jaxreflect.engine.lanes import across_chains
+from jaxreflect.engine.batching import across_chains
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Walk

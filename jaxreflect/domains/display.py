@@ -10,7 +10,7 @@ import numpy as np
 from jaxreflect.core.host import Array, compute
 from jaxreflect.core.numerics import FAR
 from jaxreflect.domains.geometry import Geometry
-from jaxreflect.domains.search.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.errors import DomainError
 
 _PIXELS = 160
@@ -31,7 +31,7 @@ def _extent(domain: Geometry, points: Array) -> tuple[Array, Array]:
 
 def frame(domain: Geometry) -> tuple[Array, Array]:
     """Return a box that shows a prepared domain, with a small margin."""
-    lower, upper = compute(_extent, domain, survey(domain).points)
+    lower, upper = compute(_extent, domain, overview(domain).points)
     margin = 0.04 * (upper - lower).max()
     return lower - margin, upper + margin
 

@@ -22,7 +22,7 @@ from jaxreflect.domains.display import as_html
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.search import queries
-from jaxreflect.domains.search.starts import dispersed, survey
+from jaxreflect.domains.search.starts import dispersed, overview
 from jaxreflect.errors import DomainError
 
 T = TypeVar("T")
@@ -83,7 +83,7 @@ class Domain(abc.ABC):
     @entry_point
     def interior_point(self) -> Array:
         """Return one point well inside, the same at every call."""
-        return jnp.asarray(survey(prepare(self)).center)
+        return jnp.asarray(overview(prepare(self)).center)
 
     @entry_point
     def translate(self, v: Numbers) -> Domain:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxreflect.core.host import compute, known, rounding
 from jaxreflect.core.pytree import replace
 from jaxreflect.domains.geometry import Geometry
-from jaxreflect.domains.search.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.domains.shapes.implicit import ImplicitGeometry, SDFGeometry
 from jaxreflect.errors import EmptyDomainError
 
@@ -49,7 +49,7 @@ def _measure(geometry: Geometry) -> tuple[float, float] | None:
     if (values := known(geometry)) is None:
         return None
     try:
-        points, _, length = survey(values)
+        points, _, length = overview(values)
     except EmptyDomainError:  # a user may know of points that the search cannot find
         return None
     # Points between two interior ones also fall within the walls.

@@ -19,7 +19,7 @@ from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.limits import cores
 from jaxreflect.engine import sizes
 from jaxreflect.engine.compiler import cpu_options
-from jaxreflect.engine.loop import Carry, Leg, Needs, Shape, advance, count_floats
+from jaxreflect.engine.loop import Burst, Carry, Needs, Shape, advance, count_floats
 from jaxreflect.engine.walk import Walk
 
 T = TypeVar("T")
@@ -246,10 +246,12 @@ def _core(
     if len(devices) == 1:
         return jax.jit(chains, compiler_options=options)
 
-    def shard(key: Array, walk: Walk, leg: Leg, first: Array, active: Array, carry: Carry) -> Tree:
+    def shard(
+        key: Array, walk: Walk, burst: Burst, first: Array, active: Array, carry: Carry
+    ) -> Tree:
         skipped = (jax.lax.axis_index(_AXIS) * len(jax.tree.leaves(carry)[0])).astype(np.uint32)
         active = active - jnp.minimum(active, skipped)
-        return chains(key, walk, leg, first + skipped, active, carry)
+        return chains(key, walk, burst, first + skipped, active, carry)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     sharded = jax.shard_map(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import jaxprs_in_params
 
-from jaxreflect.engine.lane_rules import RULES, UNROLLED, is_library_product
+from jaxreflect.engine.batching_rules import RULES, UNROLLED, is_library_product
 
 _LOOP_COST = 14
 """What one more fused loop costs, in simple operations per chain."""

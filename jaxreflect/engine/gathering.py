@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 from jaxreflect.core.host import Array
+from jaxreflect.engine.batching_rules import any_chain, store
 from jaxreflect.engine.fusion import total_work
-from jaxreflect.engine.lane_rules import any_chain, store
 
 _ROWS = 32
 _TAKEN = 6

@@ -19,9 +19,9 @@ from jaxreflect.core.host import Array, Tree, float_type
 from jaxreflect.core.jaxprs import equations
 from jaxreflect.core.numerics import select
 from jaxreflect.engine import gathering
+from jaxreflect.engine.batching import across_chains
+from jaxreflect.engine.batching_rules import store
 from jaxreflect.engine.footprint import footprint
-from jaxreflect.engine.lane_rules import store
-from jaxreflect.engine.lanes import across_chains
 from jaxreflect.engine.walk import BLOCK, Clock, Walk
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ class Carry(NamedTuple):
     error: Tree
 
 
-class Leg(NamedTuple):
+class Burst(NamedTuple):
     """A stretch of steps from `start` through the first `count` of `stops`."""
 
     start: Clock
@@ -113,7 +113,7 @@ def _needs_of(structure: Any, types: Any, precision: Any) -> Needs:
     leaves = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(t)) for shape, t in types]
     walk, state = jax.tree.unflatten(structure, leaves)
     noise = jax.ShapeDtypeStruct((walk.noise.size,), bool if walk.noise.packed else np.uint32)
-    step = _step.trace(walk.hasty() or walk, state, noise, Clock.at(0))
+    step = _step.trace(walk.optimistic() or walk, state, noise, Clock.at(0))
     (_, totals), program = step.out_info, list(equations(step.jaxpr.jaxpr))
     axes = [n for eqn in program for var in eqn.outvars for n in getattr(var.aval, "shape", ())]
     record = _record.trace(walk, state, totals)
@@ -184,9 +184,9 @@ def _block(
         return _repeat(lambda loop: loop[0] < end, steps, first, most)[1]
 
     # In reverse mode, the NaN of a discarded attempt would reach the gradient.
-    hasty = walk.hasty() if shape.longest is None else None
-    state, sums = take(hasty or walk)
-    if hasty is not None:
+    optimistic = walk.optimistic() if shape.longest is None else None
+    state, sums = take(optimistic or walk)
+    if optimistic is not None:
         spoilt = across_chains(_has_nan, state)
         state, sums = lax.cond(
             spoilt.any(),
@@ -200,9 +200,9 @@ def _block(
 
 
 def _tile(
-    key: Array, walk: Walk, leg: Leg, shape: Shape, chains: Array, carry: Carry
+    key: Array, walk: Walk, burst: Burst, shape: Shape, chains: Array, carry: Carry
 ) -> tuple[Carry, Tree]:
-    """Take one tile, whose chain axis is last, along a leg."""
+    """Take one tile, whose chain axis is last, along a burst."""
 
     def until(stop: Clock, loop: tuple[Clock, Carry]) -> tuple[tuple[Clock, Carry], Tree]:
         def proceed(loop: tuple[Clock, Carry]) -> Array:
@@ -230,33 +230,33 @@ def _tile(
 
     if shape.longest is not None:
         (_, carry), records = lax.scan(
-            lambda c, stop: until(stop, c), (leg.start, carry), leg.stops
+            lambda c, stop: until(stop, c), (burst.start, carry), burst.stops
         )
         return carry, records
 
     def fill(i: Array, loop: tuple[tuple[Clock, Carry], Tree]) -> tuple[tuple[Clock, Carry], Tree]:
-        current, entry = until(jax.tree.map(lambda x: x[i], leg.stops), loop[0])
+        current, entry = until(jax.tree.map(lambda x: x[i], burst.stops), loop[0])
         write = lax.dynamic_update_index_in_dim
         return current, jax.tree.map(lambda all_, one: write(all_, one, i, 0), loop[1], entry)
 
-    slots = len(leg.stops.block)
+    slots = len(burst.stops.block)
     empty = jax.tree.map(
         lambda x: jnp.zeros((slots, *x.shape), x.dtype), jax.eval_shape(record, carry)
     )
-    (_, carry), records = lax.fori_loop(0, leg.count, fill, ((leg.start, carry), empty))
+    (_, carry), records = lax.fori_loop(0, burst.count, fill, ((burst.start, carry), empty))
     return carry, records
 
 
 def advance(
-    shape: Shape, key: Array, walk: Walk, leg: Leg, first: Array, active: Array, carry: Carry
+    shape: Shape, key: Array, walk: Walk, burst: Burst, first: Array, active: Array, carry: Carry
 ) -> tuple[Carry, Tree]:
-    """Take a batch of chains along a leg.
+    """Take a batch of chains along a burst.
 
     Args:
         shape: The static facts.
         key: Two uint32 words.
         walk: What to run.
-        leg: Which steps to take.
+        burst: Which steps to take.
         first: The index of the batch's first chain, as uint32.
         active: How many of the chains are real, if whole tiles may be padding.
         carry: With a leading axis over chains, of a length that `shape.width` divides.
@@ -270,9 +270,9 @@ def advance(
         offset, carry = item
         chains = first + offset + jnp.arange(shape.width, dtype=np.uint32)
         # A tile of padding takes no steps.
-        count = leg.count if active is None else jnp.where(offset < active, leg.count, 0)
+        count = burst.count if active is None else jnp.where(offset < active, burst.count, 0)
         carry = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), carry)
-        result = _tile(key, walk, leg._replace(count=count), shape, chains, carry)
+        result = _tile(key, walk, burst._replace(count=count), shape, chains, carry)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
     if tiles == 1:

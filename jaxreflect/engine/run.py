@@ -1,4 +1,4 @@
-"""Running a walk: in interruptible legs when eager, and as one computation when traced."""
+"""Running a walk: in interruptible bursts when eager, and as one computation when traced."""
 
 import functools
 from typing import Any
@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree, is_eager, is_traced, namespace
+from jaxreflect.engine.bursts import EagerRun
 from jaxreflect.engine.devices import Layout, shape_of, traced_width
-from jaxreflect.engine.legs import EagerRun
-from jaxreflect.engine.loop import Carry, Leg, Shape, advance, needs_of
+from jaxreflect.engine.loop import Burst, Carry, Shape, advance, needs_of
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.walk import MAX_STEPS, Clock, Run, Walk
 
@@ -76,8 +76,8 @@ def run(
 
     reversible = gaps is not None
     shape = shape_of(walk, needs, traced_width(chains, needs, reversible), gaps, reversible)
-    leg = Leg(Clock.at(start), Clock.at(stops), len(stops))
-    state, totals, records = _traced(shape, key, walk, leg, np.uint32(first_chain), state)
+    burst = Burst(Clock.at(start), Clock.at(stops), len(stops))
+    state, totals, records = _traced(shape, key, walk, burst, np.uint32(first_chain), state)
     return Run(state, totals, records, stops[-1])
 
 
@@ -88,12 +88,12 @@ def _cast(x: Array, dtype: Any) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _traced(shape: Shape, key: Array, walk: Walk, leg: Leg, first: Array, state: Tree) -> Tree:
+def _traced(shape: Shape, key: Array, walk: Walk, burst: Burst, first: Array, state: Tree) -> Tree:
     chains = len(jax.tree.leaves(state)[0])
     padding = -chains % shape.width
     state = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:].repeat(padding, 0)]), state)
     single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state)
     totals = needs_of(walk, single).totals
     zeros = jax.tree.map(lambda s: jnp.zeros((chains + padding, *s.shape), s.dtype), totals)
-    carry, records = advance(shape, key, walk, leg, first, None, Carry(state, zeros, zeros))
+    carry, records = advance(shape, key, walk, burst, first, None, Carry(state, zeros, zeros))
     return jax.tree.map(lambda x: x[:chains], (carry.state, carry.totals, records))

@@ -53,7 +53,7 @@ class Walk(abc.ABC):
     def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
         """Return the next state, and a pytree of numbers to add to the chain's totals."""
 
-    def hasty(self) -> "Walk | None":
+    def optimistic(self) -> "Walk | None":
         """Return a faster walk that turns the state to NaN whenever something rare happens.
 
         The engine tries each block with it, and repeats with this walk where that happened.

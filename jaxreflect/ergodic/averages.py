@@ -20,7 +20,7 @@ from jaxreflect.core.host import (
 )
 from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.domain import Domain
-from jaxreflect.domains.search.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor, open_monitor
 from jaxreflect.ergodic.fixed_step import FixedStep, make_plan
@@ -193,7 +193,7 @@ def _to_tolerance(task: Task, goal: multilevel.Goal, monitor: Monitor) -> Averag
         np.abs(np.nan_to_num(x)).max()
         for x in jax.tree.leaves([values[name] for name in task.functions])
     ]
-    amplitude = max([*sizes, 1 / survey(task.problem.domain).length])
+    amplitude = max([*sizes, 1 / overview(task.problem.domain).length])
     folds = max(4.0, np.log(amplitude / goal.truncation))
     h = min(multilevel.COARSENING * default_step(task.problem), time / 4)
     skipped = count_steps(folds * time, h)

@@ -16,7 +16,7 @@ from jaxreflect.core.host import (
 )
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.identity import describe
-from jaxreflect.domains.search.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.ergodic.sums import Sums
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.problem import Problem, surface_points
@@ -66,7 +66,7 @@ class Task:
 
     @functools.cached_property
     def points(self) -> Array:
-        return survey(self.problem.domain).points[:32]
+        return overview(self.problem.domain).points[:32]
 
     def probe(self, points: Array) -> dict[str, Tree]:
         return compute(_probe, self.problem._replace(starts=None), self.functions, points)

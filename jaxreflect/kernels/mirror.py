@@ -48,14 +48,14 @@ def advance(
     visit: Visit | None = None,
     visits: Tree = None,
     *,
-    hasty: bool = False,
+    optimistic: bool = False,
 ) -> tuple[Array, Reflection]:
     """Take a `step` with a bound equation, and pass each contact to `visit`.
 
-    `hasty` is for normal reflection in a smooth domain. The new point is then NaN unless one mirror
+    `optimistic` is for normal reflection in a smooth domain. The new point is then NaN unless one mirror
     was enough.
     """
     trial = x + h * sde.drift(t, x) + jnp.sqrt(h) * sde._scale(t, x, noise)
-    if hasty:
+    if optimistic:
         return fold_once(domain, x, onto_hull(domain, trial), visit, visits)
     return fold(domain, x, onto_hull(domain, trial), sde._heading(t), visit, visits)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxreflect.core import bits
 from jaxreflect.core.host import Array, compute, detach, known, namespace, repeat_while
 from jaxreflect.core.numerics import dot
-from jaxreflect.domains.search.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.run import run
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.problem import Problem, default_step
@@ -50,7 +50,7 @@ def relaxation_time(key: Array, problem: Problem) -> Array:
     bottlenecks show. Its lag doubles until the positions have lost most of their correlation.
     """
     problem = detach(problem)
-    h, spread = 4 * default_step(problem), survey(problem.domain).points
+    h, spread = 4 * default_step(problem), overview(problem.domain).points
     given = problem.starts.reshape(-1, problem.domain.dim)
     half = np.arange(_CHAINS // 2)
     x = namespace(given, spread).concatenate([given[half % len(given)], spread[half % len(spread)]])

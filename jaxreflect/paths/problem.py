@@ -10,7 +10,7 @@ from jaxreflect.core.host import Array, Tree, compute, detach, evaluate, known, 
 from jaxreflect.core.numerics import norm, polar
 from jaxreflect.domains.domain import prepare
 from jaxreflect.domains.geometry import Geometry
-from jaxreflect.domains.search.starts import check_points, survey
+from jaxreflect.domains.search.starts import check_points, overview
 from jaxreflect.domains.thickness import longest_sure_step, sped_up
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 
@@ -77,7 +77,7 @@ def _cosines(sde: ReflectedSDE, domain: Geometry, t: Array, points: Array) -> tu
 
 
 def _check_direction(sde: ReflectedSDE, domain: Geometry, t: Array) -> None:
-    found = evaluate(_cosines, sde, domain, t, survey(domain).points)
+    found = evaluate(_cosines, sde, domain, t, overview(domain).points)
     if found is None or (good := found[1] > (1e-6 if sde.conormal else 1e-3)).all():
         return
     point, cosine = found[0][np.argmin(good)], found[1][np.argmin(good)]
@@ -134,7 +134,7 @@ def _sure_step(problem: Problem, t: Array) -> float:
     """Return the longest step size that cannot span a wall whose crossings may be missed."""
     if (length := longest_sure_step(problem.domain)) == np.inf:
         return np.inf
-    spread = evaluate(_widest_spread, problem.sde, t, survey(detach(problem.domain)).points)
+    spread = evaluate(_widest_spread, problem.sde, t, overview(detach(problem.domain)).points)
     return np.inf if not spread else float(length / (REACH * spread)) ** 2
 
 
@@ -154,7 +154,7 @@ def _warn_beyond(sure: float) -> None:
 def default_step(problem: Problem, t: Array = 0.0) -> Array:
     """Return a step that is small beside the room, the drift's time scale and any thin wall."""
     sde, domain, t = detach((problem.sde, problem.domain, t))
-    picture = survey(domain)
+    picture = overview(domain)
     h = compute(_default_step, sde, t, picture.points[:_PROBES], picture.length)
     if (sure := _sure_step(problem, t)) == np.inf or h <= sure:
         return h

@@ -185,7 +185,7 @@ def _second_order(
     )
     most = 2**31 - 1 if is_traced(count) else min(10 * (int(count) + 1) ** 3, MAX_STEPS)
 
-    def leg(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Tree]:
+    def stage(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Tree]:
         index, start, end = item
         left = namespace(start, end).full(len(x), end - start)
         walk = SecondOrderWalk(problem.sde, problem.domain, end, h, least)
@@ -200,17 +200,17 @@ def _second_order(
 
     items = (np.arange(len(ends)), namespace(t0, ends).append(t0, ends[:-1]), ends)
     if not is_eager(key, problem, items, h):
-        return gather(*jax.lax.scan(leg, jnp.asarray(x), items)[1])
+        return gather(*jax.lax.scan(stage, jnp.asarray(x), items)[1])
 
     def so_far() -> Run:
-        return gather(*jax.tree.map(lambda *parts: np.stack(parts), *legs))
+        return gather(*jax.tree.map(lambda *parts: np.stack(parts), *stages))
 
     monitor.begin("simulate", 0)
-    legs: list[Tree] = []
+    stages: list[Tree] = []
     try:
         for item in zip(*items, strict=True):
-            x, entry = leg(x, item)
-            legs.append(entry)
+            x, entry = stage(x, item)
+            stages.append(entry)
     except KeyboardInterrupt:
-        raise Halted(so_far() if legs else None) from None
+        raise Halted(so_far() if stages else None) from None
     return so_far()

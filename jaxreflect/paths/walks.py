@@ -58,22 +58,22 @@ class MirrorWalk(Walk):
     grid: Grid
     observer: Observer
     increments: str = static(default="sign")
-    in_haste: bool = static(default=False)
+    one_mirror: bool = static(default=False)
 
     @property
     def noise(self) -> Noise:
         return Noise(self.domain.dim, packed=self.increments == "sign")
 
-    def hasty(self) -> "MirrorWalk | None":
+    def optimistic(self) -> "MirrorWalk | None":
         plain = self.domain.smooth and self.sde._heading(0.0) is None
-        return replace(self, in_haste=True) if plain else None
+        return replace(self, one_mirror=True) if plain else None
 
     def move(self, state: Tree, noise: Array, now: Moment) -> tuple[Tree, Tree]:
         """Take one step with the given variates."""
         x, memory = state
         visitor = self.observer.visitor(self.sde, now)
         new, wall = mirror.advance(
-            self.sde, self.domain, now.before, x, noise, now.h, *visitor, hasty=self.in_haste
+            self.sde, self.domain, now.before, x, noise, now.h, *visitor, optimistic=self.one_mirror
         )
         memory, observed = self.observer.update(memory, now, x, wall)
         return (new, memory), _tally(wall, observed)
@@ -101,8 +101,8 @@ class CoupledWalk(Walk):
     def noise(self) -> Noise:
         return Noise(2 * self.coarse.domain.dim)
 
-    def hasty(self) -> "CoupledWalk | None":
-        walk = self.coarse.hasty()
+    def optimistic(self) -> "CoupledWalk | None":
+        walk = self.coarse.optimistic()
         return None if walk is None else CoupledWalk(walk)
 
     def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:

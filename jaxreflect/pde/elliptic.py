@@ -8,7 +8,7 @@ from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, detach, known, namespace, repeat_while, warn
 from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.domain import Domain
-from jaxreflect.domains.search.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.grid import Uniform, count_steps
@@ -36,7 +36,7 @@ def pose_steady(sde: Any, domain: Any, x: Any) -> Problem:
 def scattered(equation: Equation) -> Equation:
     """Return the same equation at a few points all over the domain, for a pilot run."""
     key, problem, weights, _ = detach(equation.inputs)
-    points = survey(problem.domain).points[:32]
+    points = overview(problem.domain).points[:32]
     return Equation(key, problem._replace(starts=points), weights, 0.0, False)
 
 

@@ -22,7 +22,7 @@ from jaxreflect.core.host import (
     warn,
 )
 from jaxreflect.core.pytree import replace
-from jaxreflect.domains.search.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.pool import pool
 from jaxreflect.errors import Interrupted
@@ -77,7 +77,7 @@ class Equation:
     def samples(self) -> dict[str, Array]:
         """Each coefficient at dispersed points of the domain or its surface."""
         weights, domain, t = detach((self.weights, self.problem.domain, self.t))
-        return compute(_probe, weights, domain, t, survey(domain).points)
+        return compute(_probe, weights, domain, t, overview(domain).points)
 
     @property
     def inputs(self) -> Tree:

@@ -22,7 +22,7 @@ from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search import queries
-from jaxreflect.domains.search.starts import check_points, survey
+from jaxreflect.domains.search.starts import check_points, overview
 from jaxreflect.domains.thickness import thinnest_wall
 from jaxreflect.engine.walk import Clock
 from jaxreflect.errors import DomainError
@@ -206,7 +206,7 @@ def solve_on_grid(
             "a grid needs a solid domain in one to three dimensions; use rf.solve_parabolic"
         )
     t, sense, data = orient(t0, t1, terminal, initial, dim)
-    picture = survey(detach(prepared))
+    picture = overview(detach(prepared))
     problem = pose(sde, domain, picture.center, "x", t)
     weights = FeynmanKac(
         data,

@@ -13,7 +13,7 @@ from jaxreflect.domains.composition.charting import without_walls
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.identity import describe
-from jaxreflect.domains.search.starts import NoVolumeError, check_bounded, dispersed, survey
+from jaxreflect.domains.search.starts import NoVolumeError, check_bounded, dispersed, overview
 from jaxreflect.errors import EmptyDomainError
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target, build, through
@@ -106,7 +106,7 @@ def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tupl
     if frame.box_walls is None:
         points, values = _attempt(frame, _guesses(frame, 0, None))
     else:
-        points = _survey(prepared, given)
+        points = _interior(prepared, given)
         values = probe.density_at(frame.logdensity, points)[0]
     # The units are unknown, so every fourth start is at some other magnitude.
     others, other_values = _attempt(frame, _guesses(frame, 1, (-3, 7)))
@@ -136,9 +136,9 @@ def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tupl
     return _first_good(points, values, _POINTS), invalid
 
 
-def _survey(prepared: Geometry, given: Array | None) -> Array:
+def _interior(prepared: Geometry, given: Array | None) -> Array:
     try:
-        return survey(prepared).points
+        return overview(prepared).points
     except EmptyDomainError as error:
         if given is None or isinstance(error, NoVolumeError):
             raise
@@ -175,7 +175,7 @@ def pose(
     prepared = prepare(domain)
     given = None if init is None else init.reshape(-1, domain.dim)
     if logdensity is None:
-        points = _survey(prepared, given)
+        points = _interior(prepared, given)
         check_bounded(prepared, points)
         frame = build(None, domain, prepared, "reflect")
         return Posed(None, domain, prepared, frame, points, points[:0])

@@ -7,7 +7,7 @@ import jaxreflect as rf
 from bench.problems import gaussian
 from jaxreflect.core import bits
 from jaxreflect.core.pytree import pytree
-from jaxreflect.engine import devices, legs
+from jaxreflect.engine import bursts, devices
 from jaxreflect.engine import run as running
 from jaxreflect.engine.walk import Noise, Walk
 from tests.helpers import UNIT_DISC
@@ -66,7 +66,7 @@ def test_tiles_threads_legs_and_jit_change_nothing(key, monkeypatch):
     expected = walk(key).final
     np.testing.assert_allclose(walk(key, num_paths=3).final, expected[:3], atol=1e-4)
     np.testing.assert_allclose(jax.jit(walk)(key).final, expected, atol=1e-4)
-    monkeypatch.setattr(legs, "_LEG_SECONDS", 0)
+    monkeypatch.setattr(bursts, "_BURST_SECONDS", 0)
     np.testing.assert_array_equal(walk(key).final, expected)
     monkeypatch.setattr(devices, "cores", lambda: 7)
     np.testing.assert_allclose(walk(key).final, expected, atol=1e-4)

@@ -101,7 +101,7 @@ def dispersed(key: Array, domain: Geometry, count: int) -> Array:
     return points[np.arange(count) % len(points)]
 
 
-class Survey(NamedTuple):
+class Overview(NamedTuple):
     """A rough picture of a domain, which does not depend on any key.
 
     Attributes:
@@ -115,11 +115,11 @@ class Survey(NamedTuple):
     length: Array
 
 
-def survey(domain: Geometry) -> Survey:
+def overview(domain: Geometry) -> Overview:
     """Look over a prepared domain."""
     points, depths = _successes(_FIXED_KEY, domain)
     xp = namespace(points)
-    return Survey(points, points[xp.argmin(depths)], -3.5 * xp.median(depths))
+    return Overview(points, points[xp.argmin(depths)], -3.5 * xp.median(depths))
 
 
 @jax.jit
@@ -152,7 +152,7 @@ def check_points(domain: Geometry, x: Numbers, name: str) -> Array:
         _, excess = _worst_outsider(*jax.lax.stop_gradient((domain, x.reshape(-1, domain.dim))))
         return jnp.where(excess > 0, jnp.nan, x)
     if worst[1] > 0:
-        survey(known(domain))  # type: ignore[arg-type]  # an empty domain is the deeper cause
+        overview(known(domain))  # type: ignore[arg-type]  # an empty domain is the deeper cause
         where = ", ".join(map(str, np.unravel_index(worst[0], x.shape[:-1])))
         point = np.asarray(known(x)).reshape(-1, domain.dim)[worst[0]]
         distance = compute(

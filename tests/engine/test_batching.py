@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 from jaxreflect.core.numerics import if_needed, sparsely
-from jaxreflect.engine.lanes import across_chains
+from jaxreflect.engine.batching import across_chains
 
 RNG = np.random.default_rng(0)
 SMALL, TALL, CUBE = RNG.normal(size=(5, 5)), RNG.normal(size=(77, 5)), RNG.normal(size=(2, 5, 3))

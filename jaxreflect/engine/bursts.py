@@ -1,4 +1,4 @@
-"""An eager run: legs of a fraction of a second, between which the host watches and saves."""
+"""An eager run: bursts of a fraction of a second, between which the host watches and saves."""
 
 import dataclasses
 import functools
@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxreflect.core.host import Array, Tree, float_type
 from jaxreflect.engine.devices import Layout
-from jaxreflect.engine.loop import Carry, Leg, Shape
+from jaxreflect.engine.loop import Burst, Carry, Shape
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.walk import BLOCK, Clock, Run, Walk
 
-_LEG_SECONDS = 0.25
+_BURST_SECONDS = 0.25
 _HANDOVER_SECONDS = 0.0015
 """Less work than this is done sooner by one thread."""
 
@@ -36,7 +36,7 @@ class _Place(NamedTuple):
 class _Call(NamedTuple):
     """One call of the compiled core, which fills the records from `first` up to `last`."""
 
-    leg: Leg
+    burst: Burst
     first: int
     last: int
 
@@ -71,10 +71,10 @@ class EagerRun:
         pace = _pace((structure, sizes, self.shape, self.slots, self.layout.size, float_type()))
         try:
             while now.kept < len(self.stops):
-                budget = int(min(_LEG_SECONDS / (pace[0] * chains), 2**30)) if pace else 1
+                budget = int(min(_BURST_SECONDS / (pace[0] * chains), 2**30)) if pace else 1
                 calls, end = self._plan(now, self.layout.agree(budget))
                 if not pace:  # compile once, and off the clock
-                    idle = _Call(calls[0].leg._replace(count=np.int32(0)), 0, 0)
+                    idle = _Call(calls[0].burst._replace(count=np.int32(0)), 0, 0)
                     self._take([idle], now.carry, 0)
                 work, began = (end - now.step) * chains, time.perf_counter()
                 batches = self.layout.map(
@@ -98,35 +98,37 @@ class EagerRun:
         return Run(carry.state, carry.totals, self.records, now.step)
 
     def _plan(self, now: _Place, budget: int) -> tuple[list[_Call], int]:
-        """Return the calls of a leg of about `budget` steps, and the step at which it ends.
+        """Return the calls of a burst of about `budget` steps, and the step at which it ends.
 
-        A leg ends at a stop or between blocks, where sums are flushed in any case.
+        A burst ends at a stop or between blocks, where sums are flushed in any case.
         """
 
-        def leg(start: int, ends: Array) -> Leg:
-            return Leg(Clock.at(start), Clock.at(np.resize(ends, self.slots)), np.int32(len(ends)))
+        def burst(start: int, ends: Array) -> Burst:
+            return Burst(
+                Clock.at(start), Clock.at(np.resize(ends, self.slots)), np.int32(len(ends))
+            )
 
         end = -(-(now.step + max(budget, 1)) // BLOCK) * BLOCK
         if self.stops[now.kept] > end:
-            return [_Call(leg(now.step, [end]), now.kept, now.kept)], end
+            return [_Call(burst(now.step, [end]), now.kept, now.kept)], end
         # A call is dear on an accelerator, which therefore goes on at least to the block's end.
         limit = end if self.layout.remote else now.step + budget
         reached = max(now.kept + 1, int(np.searchsorted(self.stops, limit, "right")))
         calls, end = [], now.step
         for first in range(now.kept, reached, self.slots):
             last = min(first + self.slots, reached)
-            calls.append(_Call(leg(end, self.stops[first:last]), first, last))
+            calls.append(_Call(burst(end, self.stops[first:last]), first, last))
             end = int(self.stops[last - 1])
         return calls, end
 
     def _take(self, calls: list[_Call], carry: Carry | list[Carry], batch: int) -> Carry:
-        """Take one batch through the calls of a leg."""
+        """Take one batch through the calls of a burst."""
         core, span = self.layout.core(self.shape), self.layout.spans[batch]
         own = carry[batch] if isinstance(carry, list) else self.layout.scatter(carry, span)
         index, active = np.uint32(self.first_chain + span[0]), np.uint32(span[1] - span[0])
         waiting: list[tuple[_Call, list[Tree]]] = []
         for call in calls:
-            own, pieces = core(self.key, self.walk, call.leg, index, active, own)
+            own, pieces = core(self.key, self.walk, call.burst, index, active, own)
             waiting.append((call, pieces))
             # An accelerator works on the next call while the records of the last are copied.
             if len(waiting) > self.layout.remote:

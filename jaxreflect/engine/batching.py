@@ -21,8 +21,8 @@ from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.jaxprs import bind, scan_sizes
 from jaxreflect.core.numerics import jaxreflect_any_chain
 from jaxreflect.engine import gathering
+from jaxreflect.engine.batching_rules import RULES, any_chain, spread, store
 from jaxreflect.engine.fusion import Operation, worth_storing
-from jaxreflect.engine.lane_rules import RULES, any_chain, spread, store
 
 Flags = list[bool]
 """For each value, whether it has a chain axis."""
