@@ -12,7 +12,7 @@ from jaxreflect.core.host import Array, Tree, namespace
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.charts import Affine, Identity
-from jaxreflect.engine.lanes import across_chains
+from jaxreflect.engine.batching import across_chains
 from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
 from jaxreflect.kernels import billiard, hamiltonian, jumping, reflect
 from jaxreflect.kernels.hamiltonian import Info, Move, State, Steering, Throttle

@@ -29,27 +29,27 @@ def average(key, **options):
     )
 
 
-def interrupt_after(monkeypatch, legs):
-    """Press Ctrl-C after some legs of the engine."""
-    calls = iter(range(legs, -1000, -1))
+def interrupt_after(monkeypatch, bursts):
+    """Press Ctrl-C after some bursts of the engine."""
+    calls = iter(range(bursts, -1000, -1))
 
     def advance(self, steps, seconds):
         if next(calls, None) == 0:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxreflect.engine.legs._LEG_SECONDS", 0)
+    monkeypatch.setattr("jaxreflect.engine.bursts._BURST_SECONDS", 0)
     monkeypatch.setattr(monitor.Monitor, "advance", advance)
 
 
-@pytest.mark.parametrize(("method", "legs"), [("auto", 30), ("auto", 170), ("mirror", 250)])
+@pytest.mark.parametrize(("method", "bursts"), [("auto", 30), ("auto", 170), ("mirror", 250)])
 def test_an_interrupted_sample_keeps_its_draws_and_resumes(
-    key, tmp_path, monkeypatch, method, legs
+    key, tmp_path, monkeypatch, method, bursts
 ):
     whole = sample(key, method=method)
-    interrupt_after(monkeypatch, legs)
+    interrupt_after(monkeypatch, bursts)
     with pytest.raises(rf.Interrupted) as caught:
         sample(key, method=method, checkpoint=tmp_path / "run")
-    if legs > 100:
+    if bursts > 100:
         so_far = caught.value.result.draws
         assert 0 < so_far.shape[1] < 200
         np.testing.assert_array_equal(so_far, whole.draws[:, : so_far.shape[1]])
@@ -57,11 +57,11 @@ def test_an_interrupted_sample_keeps_its_draws_and_resumes(
     np.testing.assert_array_equal(resumed.draws, whole.draws)
 
 
-@pytest.mark.parametrize("legs", [40, 100])
-def test_an_interrupted_average_keeps_its_sums_and_resumes(key, tmp_path, monkeypatch, legs):
+@pytest.mark.parametrize("bursts", [40, 100])
+def test_an_interrupted_average_keeps_its_sums_and_resumes(key, tmp_path, monkeypatch, bursts):
     monkeypatch.setattr(pool, "_WAVE_CHAINS", 128)
     whole = average(key).interior
-    interrupt_after(monkeypatch, legs)
+    interrupt_after(monkeypatch, bursts)
     with pytest.raises(rf.Interrupted) as caught:
         average(key, checkpoint=tmp_path / "run")
     so_far = caught.value.result.interior
@@ -72,9 +72,9 @@ def test_an_interrupted_average_keeps_its_sums_and_resumes(key, tmp_path, monkey
     )
 
 
-def interrupted(monkeypatch, legs, call):
+def interrupted(monkeypatch, bursts, call):
     with monkeypatch.context() as patch, pytest.raises(rf.Interrupted) as caught:
-        interrupt_after(patch, legs)
+        interrupt_after(patch, bursts)
         call()
     return caught.value.result
 
@@ -105,9 +105,9 @@ CHILD = """
 import signal, sys, time
 import jax, numpy as np
 import jaxreflect as rf
-from jaxreflect.engine import legs, monitor
+from jaxreflect.engine import bursts, monitor
 
-legs._LEG_SECONDS, monitor.Monitor.is_due = 0, lambda self: True  # save after every 32 steps
+bursts._BURST_SECONDS, monitor.Monitor.is_due = 0, lambda self: True  # save after every 32 steps
 jax.config.update("jax_compilation_cache_dir", sys.argv[1] + ".cache")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
