@@ -24,10 +24,10 @@ def blur(x: Array, y: Array) -> Array:
     return 2 * rounding() * jnp.max(jnp.maximum(jnp.abs(x), jnp.abs(y)))
 
 
-def short_of(x: Array, y: Array, share: Array) -> Array:
-    """Return a point of the segment so little before a crossing that it names the wall crossed."""
+def beside(x: Array, y: Array, share: Array, past: Array | bool = False) -> Array:
+    """Return a point so little before a crossing, or `past` it, that it names the wall crossed."""
     gap = 8 * _TOLERANCE + 4 * blur(x, y) / norm(y - x)
-    share = jnp.minimum(share, 1) - gap
+    share = jnp.minimum(jnp.minimum(share, 1) + jnp.where(past, gap, -gap), 1)
     return x + jnp.where(share > 0, share, 0) * (y - x)
 
 

@@ -53,8 +53,10 @@ def step(
     )
 
 
-def flat_walls(domain: Domain) -> BoxGeometry | Facets:
+def flat_walls(domain: Domain | BoxGeometry | Facets) -> BoxGeometry | Facets:
     """Return a domain as a box or as facets, or say that it is neither."""
+    if isinstance(domain, BoxGeometry | Facets):
+        return domain
     if not domain.is_polytope:
         raise DomainError(
             f"billiards need a box or a polytope, but domain is {domain!r:.80}; "

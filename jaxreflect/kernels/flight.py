@@ -19,7 +19,7 @@ from jaxreflect.core import bits
 from jaxreflect.core.host import Array, rounding
 from jaxreflect.core.numerics import apply, apply_transposed, norm
 from jaxreflect.domains.geometry import Geometry
-from jaxreflect.domains.segments import short_of
+from jaxreflect.domains.segments import beside
 from jaxreflect.kernels.hamiltonian import LogDensity
 
 _LEAST_SHARE = 2.0**-8
@@ -45,7 +45,7 @@ def cross(
     v = apply(scale, bits.normal(noise))
     domain, x, v = jax.lax.stop_gradient((domain, x, v))
     share = domain.crossing(x, x + v)
-    crossed, before, share = share <= 1, short_of(x, x + v, share), jnp.minimum(share, 1)
+    crossed, before, share = share <= 1, beside(x, x + v, share), jnp.minimum(share, 1)
     wall = domain.wall(before)
     gauge = wall(x + share * v)
     z = gauge.point if domain.flat else wall(gauge.point).point

@@ -15,7 +15,7 @@ from jaxreflect.core.host import Tree, rounding
 from jaxreflect.core.numerics import if_needed, norm, select, sparsely
 from jaxreflect.domains.geometry import Contact, Geometry, along
 from jaxreflect.domains.search.walls import Direction, meet, perpendicular
-from jaxreflect.domains.segments import short_of
+from jaxreflect.domains.segments import beside
 
 Visit = Callable[[Tree, Contact, Array], Tree]
 """Folds one contact, and the direction of reflection there, into a running value."""
@@ -57,6 +57,8 @@ class _Step(NamedTuple):
     Attributes:
         reached: How far the step has been followed, or `None` if only its end is mirrored.
         unsettled: Whether it may need another mirror.
+        misled: Whether the point before the last crossing named a wall that was not crossed, as it
+            may in a corner. A point past the crossing then names the next.
     """
 
     reached: Array | None
@@ -65,6 +67,7 @@ class _Step(NamedTuple):
     mirrors: Array
     local_time: Array
     visits: Tree
+    misled: Array
 
 
 class _Folder(NamedTuple):
@@ -101,9 +104,10 @@ class _Folder(NamedTuple):
         assert step.reached is not None
         fixed, x, y = jax.lax.stop_gradient((self.geometry, step.reached, step.end))
         share = fixed.crossing(x, y)
-        before = short_of(x, y, share)
-        wall = self.geometry.wall(before)
-        foot = wall(before)
+        before = beside(x, y, share)
+        naming = beside(x, y, share, step.misled)
+        wall = self.geometry.wall(naming)
+        foot = wall(naming)
 
         def plane(z: Array) -> Contact:
             return along(z, foot.normal, jnp.sum((foot.point - z) * foot.normal))
@@ -126,8 +130,13 @@ class _Folder(NamedTuple):
             contact, heading = meet(plane, step.end, self.direction, 2)
         push = (step.mirrors + 1) * rounding() * (jnp.sum(jnp.abs(y * foot.normal)) + norm(y - x))
         new = self._mirrored(step, contact, heading, push)
-        reached = jax.lax.stop_gradient(before + (foot.depth > -push) * push * foot.normal)
-        new = new._replace(reached=reached, unsettled=~_is_clear(fixed, reached, new.end))
+        on_wall = ~step.misled & (foot.depth > -push)
+        reached = jax.lax.stop_gradient(before + on_wall * push * foot.normal)
+        new = new._replace(
+            reached=reached,
+            unsettled=~_is_clear(fixed, reached, new.end),
+            misled=~step.misled & (contact.depth <= 0),
+        )
         arrived = (share > 1) & fixed.inside(y)
         return select(arrived, step._replace(unsettled=jnp.array(False)), new)
 
@@ -215,7 +224,8 @@ def fold(
         trial, _, visits = tried
         finite, zero = jnp.isfinite(trial).all(), jnp.zeros(())
         step = _Folder(geometry, direction, visit).settle(
-            start if segment else None, _Step(None, trial, finite, zero, zero, visits)
+            start if segment else None,
+            _Step(None, trial, finite, zero, zero, visits, jnp.array(False)),
         )
         local_time = jnp.where(finite, jnp.where(step.unsettled, jnp.inf, step.local_time), jnp.nan)
         return step.end, local_time, select(local_time < jnp.inf, step.visits, visits)

@@ -52,8 +52,8 @@ def advance(
 ) -> tuple[Array, Reflection]:
     """Take a `step` with a bound equation, and pass each contact to `visit`.
 
-    `optimistic` is for normal reflection in a smooth domain. The new point is then NaN unless one mirror
-    was enough.
+    `optimistic` is for normal reflection in a smooth domain. The new point is then NaN unless one
+    mirror was enough.
     """
     trial = x + h * sde.drift(t, x) + jnp.sqrt(h) * sde._scale(t, x, noise)
     if optimistic:

@@ -130,8 +130,8 @@ def build(
     if kernel == "bijector":
         return through(logdensity, *bijector.bijection(domain), saved)
     walls = prepared
-    if kernel == "billiard" and not isinstance(walls, Facets):
-        walls = billiard.flat_walls(domain)
+    if kernel == "billiard":
+        walls = billiard.flat_walls(walls if isinstance(walls, Facets) else domain)
     facets, curved = linear_part(walls)
     # A density may sit in a tiny part of a polytope, which the user's coordinates resolve best.
     rounds = facets and curved is None and logdensity is None and facets.chart is not None

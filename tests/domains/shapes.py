@@ -40,7 +40,7 @@ SHAPES = {
         lambda x: (norm(x - [1, 0]) <= 2) & (norm(x + np.array([1, 0])) <= 2),
     ),
     "union": (lambda: rf.Box([0, 0], [2, 1]) | rf.Box([0, 0], [1, 2]), in_ell),
-    "notched": (lambda: rf.Box([0, 0], 2) - rf.Box([1, 1], 2), in_ell),
+    "box less box": (lambda: rf.Box([0, 0], 2) - rf.Box([1, 1], 2), in_ell),
     "cylinder": (
         lambda: rf.Product(rf.Ball([0, 0], 1), rf.Box(0, 2)),
         lambda x: (norm(x[..., :2]) <= 1) & (np.abs(x[..., 2] - 1) <= 1),

@@ -41,7 +41,9 @@ def test_a_projection_is_on_the_surface_and_nothing_there_is_closer(name):
         )
         assert (around.any(axis=1) & ~around.all(axis=1)).all()
         # The notch hides its parts' closest walls, and there only the surface is promised.
-        for point, distance in zip(x[: 0 if name == "notched" else 2], norm(z - x), strict=False):
+        for point, distance in zip(
+            x[: 0 if name == "box less box" else 2], norm(z - x), strict=False
+        ):
             assert distance <= norm(cloud[side != inside(point)] - point).min() + 1e-4
 
     check()

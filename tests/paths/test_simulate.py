@@ -78,7 +78,7 @@ def test_paths_are_saved_at_the_times_asked_for(key, order):
 
 
 @pytest.mark.parametrize(
-    "name", ["ellipsoid", "polygon", "level set", "notched", "cylinder", "sdf"]
+    "name", ["ellipsoid", "polygon", "level set", "box less box", "cylinder", "sdf"]
 )
 def test_brownian_motion_spreads_uniformly(key, name):
     build, inside = SHAPES[name]
