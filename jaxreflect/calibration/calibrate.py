@@ -12,6 +12,7 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree, is_eager, warn
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point, users_settings
+from jaxreflect.core.types import Key
 from jaxreflect.domains.composition.moved import Similarity
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.search.starts import overview
@@ -139,7 +140,7 @@ class _Objective:
 
 @entry_point
 def calibrate(
-    key: Any,
+    key: Key,
     loss: Callable[[Any, Any], Any],
     params: Any,
     optimizer: Any,

@@ -11,6 +11,7 @@ from jaxreflect.calibration.moments import Model, Moments, check_effort, measure
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key
 from jaxreflect.domains.domain import prepare
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted
@@ -22,7 +23,7 @@ from jaxreflect.sampling.posed import Posed
 
 @entry_point
 def expectation(
-    key: Any,
+    key: Key,
     f: Callable[[Any], Any],
     logdensity: Callable[[Any], Any] | None,
     domain: Any,

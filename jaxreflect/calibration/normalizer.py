@@ -20,6 +20,7 @@ from jaxreflect.core.host import Array, Tree, compute, namespace, repeat_while, 
 from jaxreflect.core.numerics import apply, apply_transposed, norm
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key
 from jaxreflect.domains.domain import prepare
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.engine.batching import across_chains
@@ -239,7 +240,7 @@ def _anneal(key: Array, posed: Posed, particles: int, effort: Effort) -> Array:
 
 @entry_point
 def log_normalizer(
-    key: Any,
+    key: Key,
     logdensity: Callable[[Any], Any] | None,
     domain: Any,
     *,

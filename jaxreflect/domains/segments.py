@@ -24,10 +24,13 @@ def blur(x: Array, y: Array) -> Array:
     return 2 * rounding() * jnp.max(jnp.maximum(jnp.abs(x), jnp.abs(y)))
 
 
-def beside(x: Array, y: Array, share: Array, past: Array | bool = False) -> Array:
-    """Return a point so little before a crossing, or `past` it, that it names the wall crossed."""
-    gap = 8 * _TOLERANCE + 4 * blur(x, y) / norm(y - x)
-    share = jnp.minimum(jnp.minimum(share, 1) + jnp.where(past, gap, -gap), 1)
+def beside(x: Array, y: Array, share: Array, offset: Array | float = -1.0) -> Array:
+    """Return a point so close to a crossing that it names the wall crossed.
+
+    With the default `offset` it is surely before the crossing, and with 1 surely past it.
+    """
+    gap = 8 * _TOLERANCE * offset + 4 * jnp.sign(offset) * blur(x, y) / norm(y - x)
+    share = jnp.minimum(jnp.minimum(share, 1) + gap, 1)
     return x + jnp.where(share > 0, share, 0) * (y - x)
 
 
@@ -88,7 +91,12 @@ def trace_spheres(
     def searching(state: tuple[Array, ...]) -> Array:
         return (state[0] < length) & ~state[2] & (state[3] < _MOST_ROUNDS)
 
-    start = (jnp.zeros_like(length), 2 * length, jnp.array(False), jnp.zeros((), int))
+    start: tuple[Array, ...] = (
+        jnp.zeros_like(length),
+        2 * length,
+        jnp.array(False),
+        jnp.zeros((), int),
+    )
     done, _, hit, _ = jax.lax.while_loop(searching, advance, start)
     return jnp.where(hit | (done < length), done / length, jnp.inf)
 
@@ -125,6 +133,6 @@ def first_root(
         return (state[3] < 0) & (state[4] < _MOST_ROUNDS)
 
     zero = jnp.zeros((), v.dtype)
-    start = (zero, zero, zero + 2, zero - 1, jnp.zeros((), int))
+    start: tuple[Array, ...] = (zero, zero, zero + 2, zero - 1, jnp.zeros((), int))
     _, low, _, share, _ = jax.lax.while_loop(searching, improve, start)
     return jnp.where(share < 0, low, share)

@@ -1,7 +1,6 @@
 """Looking for thin walls, which a search along a step may miss and a grid cannot resolve."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -24,29 +23,49 @@ _THICK = 0.25
 
 
 @jax.jit
-def _thicknesses(geometry: Geometry, starts: Array, length: Array) -> Array:
-    """Return a lower bound on the thickness of the wall closest to each start, or infinity."""
+def _feet(geometry: Geometry, points: Array, rounds: int) -> tuple[Array, Array]:
+    """Return the wall points that some rounds of projection lead to, and the normals."""
 
-    def behind(start: Array) -> Array:
-        def approach(_: int, foot: tuple[Array, Array]) -> tuple[Array, Array]:
-            return geometry.wall(foot[0])(foot[0])[:2]
+    def approach(_: int, foot: tuple[Array, Array]) -> tuple[Array, Array]:
+        return geometry.wall(foot[0])(foot[0])[:2]
 
-        z, normal = jax.lax.fori_loop(0, 6, approach, (start, start))
-        depths = length * _DEPTHS
-        inside = jax.vmap(geometry.inside)(z - depths[:, None] * normal)
-        solid = ~inside & (depths > 8 * rounding() * jnp.sum(jnp.abs(z * normal)))
-        through = inside & (jnp.cumsum(solid) > 0)
-        beyond = depths[jnp.argmax(through)]
-        _, far_normal = jax.lax.fori_loop(0, 1, approach, (z - beyond * normal, normal))
-        faces = geometry.inside(z + 0.25 * beyond * normal) & (normal @ far_normal < _OPPOSED)
-        return jnp.where(through.any() & faces, beyond * 0.5**0.5, jnp.inf)
+    return jax.vmap(lambda x: jax.lax.fori_loop(0, rounds, approach, (x, x)))(points)
 
-    return jax.vmap(behind)(starts)
+
+@jax.jit
+def _inside(geometry: Geometry, points: Array) -> Array:
+    return jax.vmap(geometry.inside)(points)
+
+
+def _thinnest(geometry: Geometry, starts: np.ndarray, length: float) -> float:
+    """Return a lower bound on the thickness of the walls closest to some points, or infinity."""
+    z, normals = compute(_feet, geometry, starts, 6)
+    depths = length * _DEPTHS
+    inside = np.stack([compute(_inside, geometry, z - depth * normals) for depth in depths], axis=1)
+    solid = ~inside & (depths > 8 * rounding() * np.abs(z * normals).sum(axis=1, keepdims=True))
+    through = inside & (solid.cumsum(axis=1) > 0)
+    beyond = depths[through.argmax(axis=1), None]
+    _, far_normals = compute(_feet, geometry, z - beyond * normals, 1)
+    faces = compute(_inside, geometry, z + 0.25 * beyond * normals)
+    walls = through.any(axis=1) & faces & ((normals * far_normals).sum(axis=1) < _OPPOSED)
+    return float(beyond[walls].min(initial=np.inf)) * 0.5**0.5
+
+
+def _is_implicit(node: object) -> bool:
+    return isinstance(node, ImplicitGeometry)
+
+
+def _with_thick(geometry: Geometry, thick: bool) -> Geometry:
+    return jax.tree.map(
+        lambda node: replace(node, thick=thick) if isinstance(node, SDFGeometry) else node,
+        geometry,
+        is_leaf=_is_implicit,
+    )
 
 
 def _measure(geometry: Geometry) -> tuple[float, float] | None:
     """Return the thickness of the thinnest wall seen and the room, if the numbers are known."""
-    if (values := known(geometry)) is None:
+    if (values := known(_with_thick(geometry, False))) is None:
         return None
     try:
         points, _, length = overview(values)
@@ -56,17 +75,14 @@ def _measure(geometry: Geometry) -> tuple[float, float] | None:
     rng = np.random.default_rng(0)
     a, b = np.asarray(points)[rng.integers(len(points), size=(2, _PROBES))]
     starts = a + rng.random((_PROBES, 1)) * (b - a)
-    return float(compute(_thicknesses, values, starts, length).min()), float(length)
+    with np.errstate(all="ignore"):
+        return _thinnest(values, starts, float(length)), float(length)
 
 
 def thinnest_wall(geometry: Geometry) -> float:
     """Return the least thickness seen of a wall with the set on both sides, or infinity."""
     found = None if geometry.convex else _measure(geometry)
     return np.inf if found is None else found[0]
-
-
-def _is_implicit(node: object) -> bool:
-    return isinstance(node, ImplicitGeometry)
 
 
 def _needs_proof(node: object) -> bool:
@@ -86,8 +102,4 @@ def sped_up(geometry: Geometry) -> Geometry:
         return geometry
     if (found := _measure(geometry)) is None or found[0] < _THICK * found[1]:
         return geometry
-    return jax.tree.map(
-        lambda node: replace(node, thick=True) if _needs_proof(node) else node,
-        geometry,
-        is_leaf=_is_implicit,
-    )
+    return _with_thick(geometry, True)

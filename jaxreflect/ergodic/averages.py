@@ -19,6 +19,7 @@ from jaxreflect.core.host import (
     warn,
 )
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.devices import default_chains
@@ -120,8 +121,8 @@ def ensemble_average(
 
 @entry_point
 def _average(
-    *, ensemble: bool, key: Any, sde: Any, domain: Any, x0: Any, interior: Any, boundary: Any,
-    t1: Any, burn_in: Any, step_size: Any, num_chains: Any, tolerance: Any, budget: Any,
+    *, ensemble: bool, key: Key, sde: Any, domain: Any, x0: Numbers, interior: Any, boundary: Any,
+    t1: Numbers, burn_in: Numbers, step_size: Numbers, num_chains: Any, tolerance: Numbers, budget: Numbers,
     increments: str, extend: Any, checkpoint: Any, checkpoint_every: Any, progress: bool | None,
 ) -> Averages:  # fmt: skip
     key = checks.key_words(key)

@@ -16,7 +16,7 @@ from jaxreflect.core.numerics import apply, apply_transposed, dot, jaxreflect_an
 from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.composition.assembly import assemble
 from jaxreflect.domains.domain import Domain
-from jaxreflect.domains.geometry import onto_hull
+from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.domains.shapes.box import BoxGeometry
 from jaxreflect.errors import DomainError
@@ -53,11 +53,11 @@ def step(
     )
 
 
-def flat_walls(domain: Domain | BoxGeometry | Facets) -> BoxGeometry | Facets:
+def flat_walls(domain: Domain | Geometry) -> BoxGeometry | Facets:
     """Return a domain as a box or as facets, or say that it is neither."""
     if isinstance(domain, BoxGeometry | Facets):
         return domain
-    if not domain.is_polytope:
+    if not isinstance(domain, Domain) or not domain.is_polytope:
         raise DomainError(
             f"billiards need a box or a polytope, but domain is {domain!r:.80}; "
             "use method='reflect'"

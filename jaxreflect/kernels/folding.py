@@ -14,7 +14,7 @@ from jax import Array
 from jaxreflect.core.host import Tree, rounding
 from jaxreflect.core.numerics import if_needed, norm, select, sparsely
 from jaxreflect.domains.geometry import Contact, Geometry, along
-from jaxreflect.domains.search.walls import Direction, meet, perpendicular
+from jaxreflect.domains.search.walls import Direction, meet
 from jaxreflect.domains.segments import beside
 
 Visit = Callable[[Tree, Contact, Array], Tree]
@@ -57,8 +57,7 @@ class _Step(NamedTuple):
     Attributes:
         reached: How far the step has been followed, or `None` if only its end is mirrored.
         unsettled: Whether it may need another mirror.
-        misled: Whether the point before the last crossing named a wall that was not crossed, as it
-            may in a corner. A point past the crossing then names the next.
+        misses: How many times in a row the wall that was named was not the one crossed.
     """
 
     reached: Array | None
@@ -67,7 +66,7 @@ class _Step(NamedTuple):
     mirrors: Array
     local_time: Array
     visits: Tree
-    misled: Array
+    misses: Array
 
 
 class _Folder(NamedTuple):
@@ -100,42 +99,33 @@ class _Folder(NamedTuple):
         return step._replace(unsettled=~geometry.inside(step.end))
 
     def in_first_wall(self, step: _Step) -> _Step:
-        """Follow the step to its first crossing, if it has one, and mirror the end in that wall."""
+        """Follow the step to any first crossing, and mirror the end in the tangent plane."""
         assert step.reached is not None
         fixed, x, y = jax.lax.stop_gradient((self.geometry, step.reached, step.end))
         share = fixed.crossing(x, y)
         before = beside(x, y, share)
-        naming = beside(x, y, share, step.misled)
-        wall = self.geometry.wall(naming)
-        foot = wall(naming)
+        # In a corner, a point before the crossing may be closer to another wall. Then try one
+        # that is closer to the crossing, and then two past it.
+        turn = step.misses
+        offset = jnp.where(turn < 2, -1, 1) * jnp.where((turn == 1) | (turn == 2), 2.0**-6, 1)
+        naming = beside(x, y, share, offset)
+        foot = self.geometry.wall(naming)(naming)
 
         def plane(z: Array) -> Contact:
             return along(z, foot.normal, jnp.sum((foot.point - z) * foot.normal))
 
-        if not self.geometry.flat:
-            # The tangent plane alone would leave an error of order 1/2. But it must do when the
-            # step only grazes the wall, or passes right through it.
-            own = wall(y)
-            rise = 2 * own.depth * jnp.sum(own.normal * foot.normal)
-            curves = (own.depth > 0) & (rise > plane(y).depth)
-            contact, heading = meet(
-                lambda z: select(curves, wall(z), plane(z)),
-                step.end,
-                self.direction or perpendicular,
-                3,
-            )
-        elif self.direction is None:
+        if self.direction is None:
             contact, heading = plane(step.end), foot.normal
         else:
             contact, heading = meet(plane, step.end, self.direction, 2)
         push = (step.mirrors + 1) * rounding() * (jnp.sum(jnp.abs(y * foot.normal)) + norm(y - x))
         new = self._mirrored(step, contact, heading, push)
-        on_wall = ~step.misled & (foot.depth > -push)
+        on_wall = (turn == 0) & (foot.depth > -push)
         reached = jax.lax.stop_gradient(before + on_wall * push * foot.normal)
         new = new._replace(
             reached=reached,
             unsettled=~_is_clear(fixed, reached, new.end),
-            misled=~step.misled & (contact.depth <= 0),
+            misses=jnp.where((contact.depth <= 0) & (turn < 3), turn + 1, 0),
         )
         arrived = (share > 1) & fixed.inside(y)
         return select(arrived, step._replace(unsettled=jnp.array(False)), new)
@@ -165,7 +155,8 @@ class _Folder(NamedTuple):
             step = self.in_first_wall(first._replace(reached=start))
             step = step._replace(unsettled=step.unsettled & doubtful)
             return self.finish(self.in_first_wall, step)
-        # Among curved walls the closest one is far cheaper to find, and is nearly always right.
+        # A curved wall's tangent plane would leave an error of order 1/2. So it serves only the
+        # few steps that their closest walls send out of sight of their start.
         outside = finite & ~geometry.inside(first.end)
         step = select(outside, self.in_closest_wall(first), first._replace(unsettled=outside))
         step = self.finish(self.in_closest_wall, step, rare=False)
@@ -225,7 +216,7 @@ def fold(
         finite, zero = jnp.isfinite(trial).all(), jnp.zeros(())
         step = _Folder(geometry, direction, visit).settle(
             start if segment else None,
-            _Step(None, trial, finite, zero, zero, visits, jnp.array(False)),
+            _Step(None, trial, finite, zero, zero, visits, zero),
         )
         local_time = jnp.where(finite, jnp.where(step.unsettled, jnp.inf, step.local_time), jnp.nan)
         return step.end, local_time, select(local_time < jnp.inf, step.visits, visits)

@@ -1,11 +1,10 @@
 """The mirror walk of Leimkuhler, Sharma and Tretyakov: a weak Euler step, reflected."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.kernels.folding import Reflection, Visit, fold, fold_once
@@ -16,7 +15,7 @@ __all__ = ["step"]
 
 @entry_point
 def step(
-    sde: ReflectedSDE, domain: Domain, t: Any, x: Any, noise: Any, h: Any
+    sde: ReflectedSDE, domain: Domain, t: Numbers, x: Numbers, noise: Numbers, h: Numbers
 ) -> tuple[Array, Reflection]:
     """Take one weak Euler step and mirror it back into the domain. The weak order is 1.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jaxreflect.core.functions import Constant, Function, capture, coefficient
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed, polar
 from jaxreflect.core.pytree import assign, pytree, replace, static
+from jaxreflect.core.types import Coefficient, LogDensity, Numbers
 from jaxreflect.domains.geometry import Contact, Geometry, Hull
 from jaxreflect.domains.search.walls import Direction
 
@@ -62,7 +62,7 @@ class ReflectedSDE:
     _plane: Hull | None
     _bound: bool = static()
 
-    def __init__(self, drift: Any, diffusion: Any, direction: Any = None) -> None:
+    def __init__(self, drift: Coefficient, diffusion: Coefficient, direction: Any = None) -> None:
         conormal = isinstance(direction, str) and direction == "conormal"
         if not (direction is None or conormal or callable(direction)):
             raise ValueError(
@@ -151,7 +151,7 @@ def bind(sde: Any, domain: Geometry) -> ReflectedSDE:
     )
 
 
-def langevin(logdensity: Callable[[Any], Any] | None, sigma: Any = 2**0.5) -> ReflectedSDE:
+def langevin(logdensity: LogDensity | None, sigma: Numbers = 2**0.5) -> ReflectedSDE:
     """Return the gradient system whose invariant law is a density, restricted to any domain.
 
     The drift is σσᵀ∇log ρ / 2. Reflection is conormal, which keeps the law right when `sigma`

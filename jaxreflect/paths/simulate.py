@@ -1,7 +1,5 @@
 """Simulating paths of a reflected SDE."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +17,7 @@ from jaxreflect.core.host import (
 )
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted, Monitor
@@ -69,16 +68,16 @@ class Paths:
 
 @entry_point
 def simulate(
-    key: Any,
+    key: Key,
     sde: ReflectedSDE,
     domain: Domain,
-    x0: Any,
-    t0: Any = 0.0,
-    t1: Any = 1.0,
-    step_size: Any = None,
+    x0: Numbers,
+    t0: Numbers = 0.0,
+    t1: Numbers = 1.0,
+    step_size: Numbers | None = None,
     num_paths: int | None = None,
     order: int = 1,
-    save_at: Any = None,
+    save_at: Numbers | None = None,
     *,
     increments: str = "sign",
     progress: bool | None = None,

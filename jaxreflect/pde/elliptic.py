@@ -7,6 +7,7 @@ import numpy as np
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, detach, known, namespace, repeat_while, warn
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.estimate import Estimate
@@ -65,16 +66,16 @@ def _decay(equation: Equation) -> tuple[Array, Array]:
 
 @entry_point
 def solve_elliptic(
-    key: Any,
+    key: Key,
     sde: ReflectedSDE,
     domain: Domain,
-    x: Any,
-    source: Any = None,
-    potential: Any = None,
-    robin: Any = None,
-    flux: Any = None,
-    t1: Any = None,
-    step_size: Any = None,
+    x: Numbers,
+    source: Coefficient | None = None,
+    potential: Coefficient | None = None,
+    robin: Coefficient | None = None,
+    flux: Coefficient | None = None,
+    t1: Numbers | None = None,
+    step_size: Numbers | None = None,
     num_paths: int | None = None,
     *,
     tolerance: float | None = None,

@@ -19,6 +19,7 @@ from jaxreflect.core.host import Array, compute, detach, is_traced, known, warn
 from jaxreflect.core.numerics import FAR, norm
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Coefficient, Numbers
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search import queries
@@ -166,18 +167,18 @@ def _march(
 def solve_on_grid(
     sde: ReflectedSDE,
     domain: Domain,
-    t1: Any = 1.0,
-    terminal: Any = None,
-    source: Any = None,
-    potential: Any = None,
-    robin: Any = None,
-    flux: Any = None,
-    step_size: Any = None,
+    t1: Numbers = 1.0,
+    terminal: Coefficient | None = None,
+    source: Coefficient | None = None,
+    potential: Coefficient | None = None,
+    robin: Coefficient | None = None,
+    flux: Coefficient | None = None,
+    step_size: Numbers | None = None,
     *,
-    initial: Any = None,
+    initial: Coefficient | None = None,
     reaction: Any = None,
-    t0: Any = 0.0,
-    spacing: Any = None,
+    t0: Numbers = 0.0,
+    spacing: Numbers | None = None,
 ) -> GridSolution:
     """Solve a parabolic problem everywhere, with no randomness, in one to three dimensions.
 

@@ -5,6 +5,7 @@ from typing import Any
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
@@ -34,21 +35,21 @@ def orient(
 
 @entry_point
 def solve_parabolic(
-    key: Any,
+    key: Key,
     sde: ReflectedSDE,
     domain: Domain,
-    x: Any,
-    t1: Any = 1.0,
-    terminal: Any = None,
-    source: Any = None,
-    potential: Any = None,
-    robin: Any = None,
-    flux: Any = None,
-    step_size: Any = None,
+    x: Numbers,
+    t1: Numbers = 1.0,
+    terminal: Coefficient | None = None,
+    source: Coefficient | None = None,
+    potential: Coefficient | None = None,
+    robin: Coefficient | None = None,
+    flux: Coefficient | None = None,
+    step_size: Numbers | None = None,
     num_paths: int | None = None,
     *,
-    initial: Any = None,
-    t0: Any = 0.0,
+    initial: Coefficient | None = None,
+    t0: Numbers = 0.0,
     tolerance: float | None = None,
     budget: float | None = None,
     increments: str = "sign",

@@ -1,12 +1,11 @@
 """The Poisson problem with a Neumann condition."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import is_eager, known, show, warn
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.walk import Clock
 from jaxreflect.estimate import Estimate
@@ -77,14 +76,14 @@ def _check_centring(equation: Equation, time: float) -> float:
 
 @entry_point
 def solve_poisson(
-    key: Any,
+    key: Key,
     sde: ReflectedSDE,
     domain: Domain,
-    x: Any,
-    rhs: Any = None,
-    flux: Any = None,
-    t1: Any = None,
-    step_size: Any = None,
+    x: Numbers,
+    rhs: Coefficient | None = None,
+    flux: Coefficient | None = None,
+    t1: Numbers | None = None,
+    step_size: Numbers | None = None,
     num_paths: int | None = None,
     *,
     ell: float = 0.1,

@@ -1,8 +1,5 @@
 """Sampling on the surface of a domain."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +10,7 @@ from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, LogDensity, Numbers
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.domains.thickness import sped_up
@@ -137,14 +135,14 @@ def _resample(key: Array, weights: Array, count: int) -> Array:
 
 @entry_point
 def sample_boundary(
-    key: Any,
-    logdensity: Callable[[Any], Any] | None,
+    key: Key,
+    logdensity: LogDensity | None,
     domain: Domain,
     num_draws: int = 10_000,
     *,
     num_chains: int = 256,
     method: str = "auto",
-    step_size: Any = None,
+    step_size: Numbers | None = None,
     progress: bool | None = None,
 ) -> BoundarySamples:
     """Draw from a density restricted to the surface of a domain.

@@ -57,8 +57,8 @@ def test_both_faces_of_a_slit_are_sampled_and_move(key):
     surface = rf.sample_boundary(key, None, slit(0.005), 4000)
     x, y = np.asarray(surface.contacts).T
     on_slit = (np.abs(x) < 0.0051) & (y > -0.5) & (y < 1 - 1e-5)
-    error = (0.2 * 0.8 / surface.ess) ** 0.5
-    assert surface.weights @ on_slit == pytest.approx(2.01 / 10, abs=4 * error)
+    error = (0.2 * 0.8 / float(surface.ess)) ** 0.5
+    assert float(surface.weights @ on_slit) == pytest.approx(2.01 / 10, abs=4 * error)
 
 
 def test_a_path_is_differentiated_by_the_wall_that_it_cannot_pass():
@@ -77,7 +77,7 @@ def test_a_level_set_shortens_its_step_or_warns(key):
 
     paths = rf.simulate(key, BROWNIAN, ridged(jnp.array(0.02)), START, t1=0.5, num_paths=256)
     assert paths.final[:, 0].max() < 0
-    with pytest.warns(rf.SamplingWarning, match="thinner than a step.*step_size of 0.0001"):
+    with pytest.raises(rf.SamplingWarning, match=r"thinner than a step.*step_size of 0.0001"):
         rf.simulate(key, BROWNIAN, ridged(jnp.array(0.02)), START, step_size=0.01, num_paths=256)
 
 
@@ -85,5 +85,5 @@ def test_a_grid_resolves_a_thin_wall_or_warns():
     split, data = rf.Box(-1, 1) - rf.Box(-0.01, 0.01), lambda x: x[0] > 0
     solution = rf.solve_on_grid(BROWNIAN, split, terminal=data, step_size=0.01)
     np.testing.assert_allclose(solution(np.array([-0.5, 0.5])), [0, 1], atol=1e-4)
-    with pytest.warns(rf.SamplingWarning, match="leak through it; pass a spacing of"):
+    with pytest.raises(rf.SamplingWarning, match="leak through it; pass a spacing of"):
         rf.solve_on_grid(BROWNIAN, split, terminal=data, step_size=0.01, spacing=0.05)

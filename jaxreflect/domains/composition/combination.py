@@ -46,7 +46,7 @@ def first_for_all(longest: Callable[[Array], Array], x: Array, y: Array) -> Arra
     def searching(state: tuple[Array, ...]) -> Array:
         return state[1] & (state[0] <= 1) & (state[2] < MOST_PASSES)
 
-    start = (jnp.zeros_like(nudge), jnp.array(True), jnp.zeros((), int))
+    start: tuple[Array, ...] = (jnp.zeros_like(nudge), jnp.array(True), jnp.zeros((), int))
     return jax.lax.while_loop(searching, advance, start)[0]
 
 

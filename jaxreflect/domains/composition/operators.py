@@ -15,8 +15,7 @@ unite = Union.of
 
 
 def subtract(a: Domain, b: Domain) -> Domain:
-    holes = b.parts if isinstance(b, Union) else (b,)
-    return Intersection.of(a, *map(Complement, holes))
+    return Intersection.of(a, Complement(b))
 
 
 def _move(domain: Domain, motion: Similarity) -> Domain:

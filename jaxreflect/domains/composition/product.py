@@ -29,7 +29,7 @@ def _combine(contacts: Sequence[Contact], choice: Array, rest: Sequence[Array]) 
     return Contact(
         jnp.concatenate([jnp.where(choice[i], c.point, rest[i]) for i, c in pairs]),
         jnp.concatenate([jnp.where(choice[i], c.normal, 0) for i, c in pairs]),
-        sum(jnp.where(choice[i], c.depth, 0) for i, c in pairs),
+        functools.reduce(jnp.add, [jnp.where(choice[i], c.depth, 0) for i, c in pairs]),
     )
 
 

@@ -120,7 +120,11 @@ class Stack(Combination):
         def searching(state: tuple[Array, ...]) -> Array:
             return (state[0] < jnp.minimum(state[1], 1)) & (state[2] < MOST_PASSES)
 
-        start = (jnp.zeros_like(length), jnp.full_like(length, jnp.inf), jnp.zeros((), int))
+        start: tuple[Array, ...] = (
+            jnp.zeros_like(length),
+            jnp.full_like(length, jnp.inf),
+            jnp.zeros((), int),
+        )
         seen, share, _ = jax.lax.while_loop(searching, advance, start)
         return jnp.where(seen < 1, jnp.minimum(seen, share), share)
 

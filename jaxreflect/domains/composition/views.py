@@ -1,5 +1,7 @@
 """A domain seen within a plane, or through a chart."""
 
+import abc
+
 import jax
 from jax import Array
 
@@ -14,6 +16,13 @@ from jaxreflect.domains.search.walls import meet, perpendicular
 @pytree
 class _View(Geometry):
     base: Geometry
+
+    @abc.abstractmethod
+    def _seen(self, wall: Wall) -> Wall:
+        """Return a wall of `base` as it appears in this view."""
+
+    def gauge(self, x: Array) -> Contact:
+        return self._seen(self.base.gauge)(x)
 
     def contact(self, x: Array, outside: bool = True) -> Contact:
         return meet(self.wall(x), x, perpendicular, 4)[0]
@@ -57,8 +66,9 @@ class Section(_View):
         return self.base.bounds()
 
     def wall(self, x: Array) -> Wall:
-        wall = self.base.wall(x)
+        return self._seen(self.base.wall(x))
 
+    def _seen(self, wall: Wall) -> Wall:
         def within(z: Array) -> Contact:
             contact = wall(z)
             return _rescaled(z, contact.depth, self.plane.tangent(contact.normal))
@@ -80,8 +90,9 @@ class Pullback(_View):
         return self.base.inside(self.chart.forward(x)[0])
 
     def wall(self, x: Array) -> Wall:
-        wall = self.base.wall(self.chart.forward(x)[0])
+        return self._seen(self.base.wall(self.chart.forward(x)[0]))
 
+    def _seen(self, wall: Wall) -> Wall:
         def pulled(u: Array) -> Contact:
             point, pull = jax.vjp(lambda v: self.chart.forward(v)[0], u)
             contact = wall(point)

@@ -69,6 +69,6 @@ def descend(geometry: Geometry, x: Array, phase: Array) -> tuple[Array, Array]:
         depth = jnp.where(found, gauge.depth, jnp.inf)
         return x, jnp.clip(x + move, lower, upper), depth, count + 1
 
-    state = (x, x, jnp.full((), jnp.inf, x.dtype), 0)
+    state = (x, x, jnp.full((), jnp.inf, x.dtype), jnp.zeros((), int))
     x, _, depth, _ = jax.lax.while_loop(lambda s: (s[2] > 0) & (s[3] < 500), advance, state)
     return x, depth

@@ -28,17 +28,15 @@ def check_bounds(lower: Array, upper: Array) -> None:
     values = known((lower, upper))
     if values is None:
         return
-    lower, upper = map(np.asarray, values)
-    for name, bound in (("lower", lower), ("upper", upper)):
+    low, high = map(np.asarray, values)
+    for name, bound in (("lower", low), ("upper", high)):
         if np.isnan(bound).any():
             raise DomainError(f"{name} contains NaN: {show(bound)}; use ±inf for no bound")
-    wrong = (lower > upper) | ((lower == upper) & np.isinf(lower))
-    if wrong.any():
+    if (wrong := (low > high) | ((low == high) & np.isinf(low))).any():
         i = int(np.argmax(wrong))
-        fault = "is above" if lower[i] > upper[i] else "is the same as"
-        remedy = "swap them" if lower[i] > upper[i] else "pass a finite value"
+        fault, remedy = ("above", "swap them") if low[i] > high[i] else ("at", "make one finite")
         raise EmptyDomainError(
-            f"lower[{i}] = {lower[i]:.6g} {fault} upper[{i}] = {upper[i]:.6g}; {remedy}"
+            f"lower[{i}] = {low[i]:.6g} is {fault} upper[{i}] = {high[i]:.6g}; {remedy}"
         )
 
 

@@ -96,7 +96,7 @@ class EllipsoidGeometry(Convex):
             return (state[0] > state[1] * (1 + rounding() ** 0.5)) & (state[2] < 64)
 
         start = jnp.max(jnp.abs(fixed[0]) - fixed[1])
-        shift, _, _ = jax.lax.while_loop(unsettled, improve, (start, 0 * start, 0))
+        shift, _, _ = jax.lax.while_loop(unsettled, improve, (start, 0 * start, jnp.zeros((), int)))
         shift = _newton(shift, weights, gaps)  # at the root, this step carries the derivative
         pull = y / (gaps + shift)
         length, outward = polar(pull)
