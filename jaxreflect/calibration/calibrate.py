@@ -12,9 +12,10 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree, is_eager, warn
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point, users_settings
-from jaxreflect.domains.base import Domain, prepare
-from jaxreflect.domains.moved import Similarity
-from jaxreflect.domains.starts import survey
+from jaxreflect.core.types import Key
+from jaxreflect.domains.composition.moved import Similarity
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.errors import DomainError, EmptyDomainError, Interrupted
 from jaxreflect.estimate import Estimate
@@ -109,10 +110,10 @@ class _Objective:
         """Return the loss and its gradient. A `DomainError` means that the numbers are invalid."""
         for domain in _nodes(self.params(values), Domain):
             try:
-                domain._check()
+                domain.check()
             except EmptyDomainError as error:  # crossed bounds: a shorter step mends that
                 raise DomainError(str(error)) from None
-            survey(prepare(domain))
+            overview(prepare(domain))
         value, gradient = self._evaluate(values, key)
         if not np.isfinite(value):
             raise _Stop(f"the loss is {float(value)}")
@@ -139,7 +140,7 @@ class _Objective:
 
 @entry_point
 def calibrate(
-    key: Any,
+    key: Key,
     loss: Callable[[Any, Any], Any],
     params: Any,
     optimizer: Any,

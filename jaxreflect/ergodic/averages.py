@@ -19,8 +19,9 @@ from jaxreflect.core.host import (
     warn,
 )
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.starts import survey
+from jaxreflect.core.types import Key, Numbers
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor, open_monitor
 from jaxreflect.ergodic.fixed_step import FixedStep, make_plan
@@ -120,8 +121,8 @@ def ensemble_average(
 
 @entry_point
 def _average(
-    *, ensemble: bool, key: Any, sde: Any, domain: Any, x0: Any, interior: Any, boundary: Any,
-    t1: Any, burn_in: Any, step_size: Any, num_chains: Any, tolerance: Any, budget: Any,
+    *, ensemble: bool, key: Key, sde: Any, domain: Any, x0: Numbers, interior: Any, boundary: Any,
+    t1: Numbers, burn_in: Numbers, step_size: Numbers, num_chains: Any, tolerance: Numbers, budget: Numbers,
     increments: str, extend: Any, checkpoint: Any, checkpoint_every: Any, progress: bool | None,
 ) -> Averages:  # fmt: skip
     key = checks.key_words(key)
@@ -193,7 +194,7 @@ def _to_tolerance(task: Task, goal: multilevel.Goal, monitor: Monitor) -> Averag
         np.abs(np.nan_to_num(x)).max()
         for x in jax.tree.leaves([values[name] for name in task.functions])
     ]
-    amplitude = max([*sizes, 1 / survey(task.problem.domain).length])
+    amplitude = max([*sizes, 1 / overview(task.problem.domain).length])
     folds = max(4.0, np.log(amplitude / goal.truncation))
     h = min(multilevel.COARSENING * default_step(task.problem), time / 4)
     skipped = count_steps(folds * time, h)

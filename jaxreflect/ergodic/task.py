@@ -14,9 +14,9 @@ from jaxreflect.core.host import (
     Tree,
     compute,
 )
-from jaxreflect.domains.base import Domain
+from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.identity import describe
-from jaxreflect.domains.starts import survey
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.ergodic.sums import Sums
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.problem import Problem, surface_points
@@ -33,7 +33,7 @@ def _probe(
     heading = sde._heading(0.5)
     places = {"interior": points, "boundary": surface}
     return {name: f and jax.vmap(f)(places[name]) for name, f in functions.items()} | {
-        "domain": jax.vmap(domain._gauge)(points).depth,
+        "domain": jax.vmap(domain.gauge)(points).depth,
         "sde": (
             jax.vmap(lambda x: (sde.drift(0.5, x), sde.diffusion(0.5, x)))(points),
             heading and jax.vmap(heading)(surface, normals),
@@ -66,7 +66,7 @@ class Task:
 
     @functools.cached_property
     def points(self) -> Array:
-        return survey(self.problem.domain).points[:32]
+        return overview(self.problem.domain).points[:32]
 
     def probe(self, points: Array) -> dict[str, Tree]:
         return compute(_probe, self.problem._replace(starts=None), self.functions, points)

@@ -1,12 +1,12 @@
 """The mirror walk of Leimkuhler, Sharma and Tretyakov: a weak Euler step, reflected."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, onto_hull
+from jaxreflect.core.types import Numbers
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.kernels.folding import Reflection, Visit, fold, fold_once
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 
@@ -15,12 +15,12 @@ __all__ = ["step"]
 
 @entry_point
 def step(
-    sde: ReflectedSDE, domain: Domain, t: Any, x: Any, noise: Any, h: Any
+    sde: ReflectedSDE, domain: Domain, t: Numbers, x: Numbers, noise: Numbers, h: Numbers
 ) -> tuple[Array, Reflection]:
     """Take one weak Euler step and mirror it back into the domain. The weak order is 1.
 
     The trial point is X' = X + hb + √h σξ. If it lies at depth r outside, the new point is
-    X' + 2rν, and local time grows by 2r.
+    X' + 2rν, and local time grows by 2r. A step that would pass through a wall is mirrored in it.
 
     Args:
         sde: The equation.
@@ -33,13 +33,13 @@ def step(
     Returns:
         The new point, which is never outside, and what happened at the wall.
     """
-    domain = domain._prepare()
-    return advance(bind(sde, domain), domain, t, jnp.asarray(x, float), jnp.asarray(noise), h)
+    geometry = domain.geometry()
+    return advance(bind(sde, geometry), geometry, t, jnp.asarray(x, float), jnp.asarray(noise), h)
 
 
 def advance(
     sde: ReflectedSDE,
-    domain: Domain,
+    domain: Geometry,
     t: Array,
     x: Array,
     noise: Array,
@@ -47,14 +47,14 @@ def advance(
     visit: Visit | None = None,
     visits: Tree = None,
     *,
-    hasty: bool = False,
+    optimistic: bool = False,
 ) -> tuple[Array, Reflection]:
     """Take a `step` with a bound equation, and pass each contact to `visit`.
 
-    `hasty` is for normal reflection in a smooth domain. The new point is then NaN unless one mirror
-    was enough.
+    `optimistic` is for normal reflection in a smooth domain. The new point is then NaN unless one
+    mirror was enough.
     """
     trial = x + h * sde.drift(t, x) + jnp.sqrt(h) * sde._scale(t, x, noise)
-    if hasty:
-        return fold_once(domain, onto_hull(domain, trial), visit, visits)
+    if optimistic:
+        return fold_once(domain, x, onto_hull(domain, trial), visit, visits)
     return fold(domain, x, onto_hull(domain, trial), sde._heading(t), visit, visits)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,9 +14,9 @@ from jaxreflect.core.functions import Constant, Function, capture, coefficient
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed, polar
 from jaxreflect.core.pytree import assign, pytree, replace, static
-from jaxreflect.domains.base import Contact, Domain
-from jaxreflect.domains.crossing import Direction
-from jaxreflect.domains.linear import Hull
+from jaxreflect.core.types import Coefficient, LogDensity, Numbers
+from jaxreflect.domains.geometry import Contact, Geometry, Hull
+from jaxreflect.domains.search.walls import Direction
 
 
 def _as_pytree(value: Any, name: str) -> Any:
@@ -63,7 +62,7 @@ class ReflectedSDE:
     _plane: Hull | None
     _bound: bool = static()
 
-    def __init__(self, drift: Any, diffusion: Any, direction: Any = None) -> None:
+    def __init__(self, drift: Coefficient, diffusion: Coefficient, direction: Any = None) -> None:
         conormal = isinstance(direction, str) and direction == "conormal"
         if not (direction is None or conormal or callable(direction)):
             raise ValueError(
@@ -125,7 +124,7 @@ class ReflectedSDE:
         )
 
 
-def bind(sde: Any, domain: Domain) -> ReflectedSDE:
+def bind(sde: Any, domain: Geometry) -> ReflectedSDE:
     """Check a user's `sde` argument against a prepared domain, and capture its functions."""
     if not isinstance(sde, ReflectedSDE):
         raise TypeError(
@@ -147,12 +146,12 @@ def bind(sde: Any, domain: Domain) -> ReflectedSDE:
         diffusion=diffusion,
         direction=direction,
         conormal=sde.conormal and diffusion.result.shape != (),
-        _plane=domain._hull,
+        _plane=domain.hull,
         _bound=True,
     )
 
 
-def langevin(logdensity: Callable[[Any], Any] | None, sigma: Any = 2**0.5) -> ReflectedSDE:
+def langevin(logdensity: LogDensity | None, sigma: Numbers = 2**0.5) -> ReflectedSDE:
     """Return the gradient system whose invariant law is a density, restricted to any domain.
 
     The drift is σσᵀ∇log ρ / 2. Reflection is conormal, which keeps the law right when `sigma`

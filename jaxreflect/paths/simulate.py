@@ -1,7 +1,5 @@
 """Simulating paths of a reflected SDE."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +17,8 @@ from jaxreflect.core.host import (
 )
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
+from jaxreflect.core.types import Key, Numbers
+from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
@@ -69,16 +68,16 @@ class Paths:
 
 @entry_point
 def simulate(
-    key: Any,
+    key: Key,
     sde: ReflectedSDE,
     domain: Domain,
-    x0: Any,
-    t0: Any = 0.0,
-    t1: Any = 1.0,
-    step_size: Any = None,
+    x0: Numbers,
+    t0: Numbers = 0.0,
+    t1: Numbers = 1.0,
+    step_size: Numbers | None = None,
     num_paths: int | None = None,
     order: int = 1,
-    save_at: Any = None,
+    save_at: Numbers | None = None,
     *,
     increments: str = "sign",
     progress: bool | None = None,
@@ -185,7 +184,7 @@ def _second_order(
     )
     most = 2**31 - 1 if is_traced(count) else min(10 * (int(count) + 1) ** 3, MAX_STEPS)
 
-    def leg(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Tree]:
+    def stage(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Tree]:
         index, start, end = item
         left = namespace(start, end).full(len(x), end - start)
         walk = SecondOrderWalk(problem.sde, problem.domain, end, h, least)
@@ -200,17 +199,17 @@ def _second_order(
 
     items = (np.arange(len(ends)), namespace(t0, ends).append(t0, ends[:-1]), ends)
     if not is_eager(key, problem, items, h):
-        return gather(*jax.lax.scan(leg, jnp.asarray(x), items)[1])
+        return gather(*jax.lax.scan(stage, jnp.asarray(x), items)[1])
 
     def so_far() -> Run:
-        return gather(*jax.tree.map(lambda *parts: np.stack(parts), *legs))
+        return gather(*jax.tree.map(lambda *parts: np.stack(parts), *stages))
 
     monitor.begin("simulate", 0)
-    legs: list[Tree] = []
+    stages: list[Tree] = []
     try:
         for item in zip(*items, strict=True):
-            x, entry = leg(x, item)
-            legs.append(entry)
+            x, entry = stage(x, item)
+            stages.append(entry)
     except KeyboardInterrupt:
-        raise Halted(so_far() if legs else None) from None
+        raise Halted(so_far() if stages else None) from None
     return so_far()

@@ -7,8 +7,9 @@ import numpy as np
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, detach, known, namespace, repeat_while, warn
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.starts import survey
+from jaxreflect.core.types import Coefficient, Key, Numbers
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.grid import Uniform, count_steps
@@ -36,7 +37,7 @@ def pose_steady(sde: Any, domain: Any, x: Any) -> Problem:
 def scattered(equation: Equation) -> Equation:
     """Return the same equation at a few points all over the domain, for a pilot run."""
     key, problem, weights, _ = detach(equation.inputs)
-    points = survey(problem.domain).points[:32]
+    points = overview(problem.domain).points[:32]
     return Equation(key, problem._replace(starts=points), weights, 0.0, False)
 
 
@@ -65,16 +66,16 @@ def _decay(equation: Equation) -> tuple[Array, Array]:
 
 @entry_point
 def solve_elliptic(
-    key: Any,
+    key: Key,
     sde: ReflectedSDE,
     domain: Domain,
-    x: Any,
-    source: Any = None,
-    potential: Any = None,
-    robin: Any = None,
-    flux: Any = None,
-    t1: Any = None,
-    step_size: Any = None,
+    x: Numbers,
+    source: Coefficient | None = None,
+    potential: Coefficient | None = None,
+    robin: Coefficient | None = None,
+    flux: Coefficient | None = None,
+    t1: Numbers | None = None,
+    step_size: Numbers | None = None,
     num_paths: int | None = None,
     *,
     tolerance: float | None = None,

@@ -19,8 +19,12 @@ from jaxreflect.core.host import Array, compute, detach, is_traced, known, warn
 from jaxreflect.core.numerics import FAR, norm
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Domain, prepare
-from jaxreflect.domains.starts import check_points, survey
+from jaxreflect.core.types import Coefficient, Numbers
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.geometry import Geometry
+from jaxreflect.domains.search import queries
+from jaxreflect.domains.search.starts import check_points, overview
+from jaxreflect.domains.thickness import thinnest_wall
 from jaxreflect.engine.walk import Clock
 from jaxreflect.errors import DomainError
 from jaxreflect.kernels import mirror
@@ -34,6 +38,9 @@ from jaxreflect.pde.parabolic import orient
 from jaxreflect.pde.weights import FeynmanKac, terms
 
 _MARGIN = 2
+_CELLS_IN_A_WALL = 3
+"""With fewer, the cubics on one side of a wall read the values of the other."""
+
 _MOST_NODES = (20_000, 250_000, 250_000)
 
 
@@ -60,7 +67,7 @@ class GridSolution:
     _field: Array
     _origin: Array
     _spacing: Array
-    _domain: Domain
+    _domain: Geometry
 
     @property
     @entry_point
@@ -74,7 +81,9 @@ class GridSolution:
     def values(self) -> jax.Array:
         """The solution at the nodes, with NaN outside the domain."""
         nodes = jnp.stack(jnp.meshgrid(*self.axes, indexing="ij"), axis=-1)
-        return jnp.where(self._domain.contains(nodes), self._field, jnp.nan)
+        return jnp.where(
+            queries.over_points(queries.contains, self._domain, nodes), self._field, jnp.nan
+        )
 
     @entry_point
     def __call__(self, x: Any) -> jax.Array:
@@ -108,13 +117,18 @@ def _march(
     index = jnp.stack(jnp.meshgrid(*map(jnp.arange, shape), indexing="ij"), axis=-1)
     nodes = origin + spacing * index.reshape(-1, len(shape))
     outcomes = np.array(list(itertools.product((-1.0, 1.0), repeat=len(shape))))
-    near = jax.vmap(domain._gauge)(nodes).depth <= (_MARGIN + 0.5) * norm(spacing)
+    near = jax.vmap(domain.gauge)(nodes).depth <= (_MARGIN + 0.5) * norm(spacing)
     nodes = jnp.where(near[:, None], nodes, centre)  # no stencil reaches the others
 
     def extend(t: Array, value_at: Any, node: Array) -> Array:
         now = Moment(t, t, grid.h, Clock.at(0))
         x, wall = fold(
-            domain, domain._gauge(node).point, node, sde._heading(t), *weights.visitor(sde, now)
+            domain,
+            domain.gauge(node).point,
+            node,
+            sde._heading(t),
+            *weights.visitor(sde, now),
+            segment=False,
         )
         value, trouble = value_at(x)
         return (1 + wall.visits[0]) * value + wall.visits[1], trouble
@@ -153,18 +167,18 @@ def _march(
 def solve_on_grid(
     sde: ReflectedSDE,
     domain: Domain,
-    t1: Any = 1.0,
-    terminal: Any = None,
-    source: Any = None,
-    potential: Any = None,
-    robin: Any = None,
-    flux: Any = None,
-    step_size: Any = None,
+    t1: Numbers = 1.0,
+    terminal: Coefficient | None = None,
+    source: Coefficient | None = None,
+    potential: Coefficient | None = None,
+    robin: Coefficient | None = None,
+    flux: Coefficient | None = None,
+    step_size: Numbers | None = None,
     *,
-    initial: Any = None,
+    initial: Coefficient | None = None,
     reaction: Any = None,
-    t0: Any = 0.0,
-    spacing: Any = None,
+    t0: Numbers = 0.0,
+    spacing: Numbers | None = None,
 ) -> GridSolution:
     """Solve a parabolic problem everywhere, with no randomness, in one to three dimensions.
 
@@ -188,12 +202,12 @@ def solve_on_grid(
     """
     t0, t1 = check_interval(t0, t1)
     prepared, dim = prepare(domain), domain.dim
-    if dim > 3 or prepared._hull is not None:
+    if dim > 3 or prepared.hull is not None:
         raise DomainError(
             "a grid needs a solid domain in one to three dimensions; use rf.solve_parabolic"
         )
     t, sense, data = orient(t0, t1, terminal, initial, dim)
-    picture = survey(detach(prepared))
+    picture = overview(detach(prepared))
     problem = pose(sde, domain, picture.center, "x", t)
     weights = FeynmanKac(
         data,
@@ -216,7 +230,7 @@ def solve_on_grid(
         else checks.positive_scalar(step_size, "step_size")
     )
     steps = count_steps(t1 - t0, step_size)
-    lower, upper = compute(lambda d: d._bounds(), detach(prepared))
+    lower, upper = compute(lambda d: d.bounds(), detach(prepared))
     if is_traced(steps, lower, upper):
         raise TypeError(
             "the grid's size must be known: under jit, pass a fixed domain, t1, step_size and "
@@ -229,10 +243,13 @@ def solve_on_grid(
             "a grid needs finite bounds; pass bounds=, or intersect domain with a Box"
         )
 
+    widest = thinnest_wall(prepared) / _CELLS_IN_A_WALL
     if spacing is None:
         sigma = compute(spreads, *detach((problem.sde, t, picture.center)))
         spacing = np.minimum(0.7 * sigma * np.sqrt(detach(h)), picture.length / 4)
         spacing = np.where(sigma > 0, spacing, (upper - lower) / 64)
+        if np.prod((upper - lower) / np.minimum(spacing, widest)) <= _MOST_NODES[dim - 1]:
+            spacing = np.minimum(spacing, widest)
         excess = np.prod((upper - lower) / spacing) / _MOST_NODES[dim - 1]
         if excess > 2**dim:
             warn("the default grid is too coarse for this step_size; pass a larger one, or spacing")
@@ -243,6 +260,13 @@ def solve_on_grid(
     checks.fits_in_memory(
         int(np.prod(shape, dtype=float)) * 8**dim, f"a grid of {shape} nodes", "raise spacing"
     )
+
+    if spacing.max() > widest:
+        warn(
+            f"domain has a wall about {_CELLS_IN_A_WALL * widest:.2g} thick, and a grid of spacing "
+            f"{spacing.max():.2g} lets the solution leak through it; pass a spacing of "
+            f"{0.9 * widest:.2g} or less, or use rf.solve_parabolic"
+        )
 
     origin = lower - _MARGIN * spacing
     field, failed, nonfinite = _march(

@@ -1,8 +1,5 @@
 """Sampling on the surface of a domain."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +10,10 @@ from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.settings import entry_point
-from jaxreflect.domains.base import Contact, Domain, prepare
+from jaxreflect.core.types import Key, LogDensity, Numbers
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.geometry import Contact, Geometry
+from jaxreflect.domains.thickness import sped_up
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Run, Walk
@@ -21,9 +21,10 @@ from jaxreflect.errors import DomainError, Interrupted
 from jaxreflect.kernels import mirror
 from jaxreflect.kernels.folding import fold
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT
+from jaxreflect.paths.problem import warn_of_thin_wall
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling import verdict
-from jaxreflect.sampling.flights import Flights
+from jaxreflect.sampling.flights import Flights, reach_in_walls
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.posed import pose
 from jaxreflect.sampling.sampler import mirror_start, mirror_walk
@@ -106,14 +107,14 @@ class _Reservoir(Walk):
 
 
 @jax.jit
-def _onto_surface(domain: Domain, points: Array) -> Array:
+def _onto_surface(domain: Geometry, points: Array) -> Array:
     """Near an edge, a contact may lie on a wall's extension: fold it back, and settle it."""
 
     def one(z: Array) -> Array:
-        inner = fold(domain, z, z)[0]
-        contact = domain._contact(inner, outside=False)
+        inner = fold(domain, z, z, segment=False)[0]
+        contact = domain.contact(inner, outside=False)
         return jnp.where(
-            jnp.isfinite(contact.point).all(), domain._wall(inner)(contact.point).point, z
+            jnp.isfinite(contact.point).all(), domain.wall(inner)(contact.point).point, z
         )
 
     return jax.lax.map(one, points, batch_size=1024)
@@ -134,14 +135,14 @@ def _resample(key: Array, weights: Array, count: int) -> Array:
 
 @entry_point
 def sample_boundary(
-    key: Any,
-    logdensity: Callable[[Any], Any] | None,
+    key: Key,
+    logdensity: LogDensity | None,
     domain: Domain,
     num_draws: int = 10_000,
     *,
     num_chains: int = 256,
     method: str = "auto",
-    step_size: Any = None,
+    step_size: Numbers | None = None,
     progress: bool | None = None,
 ) -> BoundarySamples:
     """Draw from a density restricted to the surface of a domain.
@@ -181,6 +182,9 @@ def sample_boundary(
         if method == "mirror":
             sigma = None if step_size is None else np.ones(())
             start = mirror_start(warm, step_size, sigma, None, None)
+            posed, h = posed._replace(prepared=sped_up(posed.prepared)), start["step_size"]
+            if reach_in_walls(posed.prepared, (2 * h) ** 0.5 * start["scale"]) > 1:
+                warn_of_thin_wall("lower step_size")
             source, inner, gap = (
                 mirror_walk(posed, start, Observer()),
                 start["position"],
@@ -228,7 +232,7 @@ def _effective_count(weights: Array) -> Array:
 
 
 def _package(
-    key: Array, domain: Domain, points: Array, weights: Array, count: int
+    key: Array, domain: Geometry, points: Array, weights: Array, count: int
 ) -> BoundarySamples:
     points = compute(_onto_surface, domain, points.reshape(-1, domain.dim))
     weights = (weights / weights.sum(dtype=float)).ravel()

@@ -6,7 +6,7 @@ import numpy as np
 from jaxreflect.core.host import Array, cast, is_traced, namespace
 from jaxreflect.core.numerics import product
 from jaxreflect.domains.charts import Affine, Identity, place
-from jaxreflect.engine.lanes import across_chains
+from jaxreflect.engine.batching import across_chains
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Draw
 from jaxreflect.sampling.target import Target

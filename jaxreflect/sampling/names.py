@@ -10,10 +10,10 @@ import jax.numpy as jnp
 
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, Tree, namespace
-from jaxreflect.domains.base import Domain
-from jaxreflect.domains.box import Box
-from jaxreflect.domains.implicit import LevelSet
-from jaxreflect.domains.product import Product
+from jaxreflect.domains.composition.product import Product
+from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.shapes.box import Box
+from jaxreflect.domains.shapes.implicit import LevelSet
 
 Path = tuple[str, ...]
 """The keys that lead to a parameter. With none, the parameter is the whole point."""
@@ -106,7 +106,7 @@ class Names:
 
 
 def _shape(domain: Domain) -> tuple[int, ...]:
-    return domain._shape if isinstance(domain, Box) else (domain.dim,)
+    return domain.shape if isinstance(domain, Box) else (domain.dim,)
 
 
 def _product(parts: list[Domain]) -> Domain:
@@ -114,7 +114,7 @@ def _product(parts: list[Domain]) -> Domain:
     factors: list[Domain] = []
     for boxes, run in itertools.groupby(parts, lambda part: isinstance(part, Box)):
         neighbours = list(run)
-        factors += [Box._joined(neighbours)] if boxes else neighbours  # type: ignore[arg-type]
+        factors += [Box.joined(neighbours)] if boxes else neighbours  # type: ignore[arg-type]
     return factors[0] if len(factors) == 1 else Product(*factors)
 
 

@@ -9,10 +9,11 @@ from jaxreflect.core import identity
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, float_type, is_traced, namespace, rounding, show
 from jaxreflect.core.numerics import FAR
-from jaxreflect.domains.base import Domain, prepare
+from jaxreflect.domains.composition.charting import without_walls
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.identity import describe
-from jaxreflect.domains.polytope import without_walls
-from jaxreflect.domains.starts import check_bounded, dispersed, survey
+from jaxreflect.domains.search.starts import NoVolumeError, check_bounded, dispersed, overview
 from jaxreflect.errors import EmptyDomainError
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target, build, through
@@ -43,7 +44,7 @@ class Posed(NamedTuple):
 
     logdensity: Function | None
     domain: Domain
-    prepared: Domain
+    prepared: Geometry
     frame: Target
     points: Array
     invalid: Array
@@ -100,12 +101,12 @@ def _first_good(points: Array, values: Array, count: int) -> Array:
     return xp.where(good.any(), xp.asarray(points)[order], np.nan)
 
 
-def _find_points(frame: Target, prepared: Domain, given: Array | None) -> tuple[Array, Array]:
+def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tuple[Array, Array]:
     """Return starting points, and ordinary points where the density is NaN or +inf."""
     if frame.box_walls is None:
         points, values = _attempt(frame, _guesses(frame, 0, None))
     else:
-        points = _survey(prepared, given)
+        points = _interior(prepared, given)
         values = probe.density_at(frame.logdensity, points)[0]
     # The units are unknown, so every fourth start is at some other magnitude.
     others, other_values = _attempt(frame, _guesses(frame, 1, (-3, 7)))
@@ -135,11 +136,11 @@ def _find_points(frame: Target, prepared: Domain, given: Array | None) -> tuple[
     return _first_good(points, values, _POINTS), invalid
 
 
-def _survey(prepared: Domain, given: Array | None) -> Array:
+def _interior(prepared: Geometry, given: Array | None) -> Array:
     try:
-        return survey(prepared).points
-    except EmptyDomainError:
-        if given is None:
+        return overview(prepared).points
+    except EmptyDomainError as error:
+        if given is None or isinstance(error, NoVolumeError):
             raise
         return given[np.arange(_POINTS) % len(given)]  # the user found what the search could not
 
@@ -152,7 +153,7 @@ def refuse_value(logdensity: Function | None, point: Array, where: str) -> None:
     )
 
 
-def _viable(logdensity: Function, prepared: Domain, guess: Array | None) -> Array | None:
+def _viable(logdensity: Function, prepared: Geometry, guess: Array | None) -> Array | None:
     """Return the guesses where the density is positive, if there are any."""
     if guess is None or is_traced(logdensity, prepared, guess):
         return None
@@ -174,7 +175,7 @@ def pose(
     prepared = prepare(domain)
     given = None if init is None else init.reshape(-1, domain.dim)
     if logdensity is None:
-        points = _survey(prepared, given)
+        points = _interior(prepared, given)
         check_bounded(prepared, points)
         frame = build(None, domain, prepared, "reflect")
         return Posed(None, domain, prepared, frame, points, points[:0])

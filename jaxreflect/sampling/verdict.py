@@ -8,8 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxreflect.core.host import Array, rounding, warn
-from jaxreflect.domains.base import Domain
 from jaxreflect.domains.charts import Identity
+from jaxreflect.domains.domain import Domain
 from jaxreflect.paths.problem import report_trouble
 from jaxreflect.sampling import convergence, probe
 from jaxreflect.sampling.chain import Tuning

@@ -1,0 +1,164 @@
+"""What users build: a checked set of numbers, which prepares a `Geometry` for the kernels."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreflect.core import checks
+from jaxreflect.core.display import as_typed
+from jaxreflect.core.host import is_traced
+from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, Numbers
+from jaxreflect.domains.charts import Chart
+from jaxreflect.domains.display import as_html
+from jaxreflect.domains.geometry import Contact, Geometry
+from jaxreflect.domains.polytopes.linear import LinearSystem
+from jaxreflect.domains.search import queries
+from jaxreflect.domains.search.starts import dispersed, overview
+from jaxreflect.errors import DomainError
+
+T = TypeVar("T")
+
+
+def _operators() -> ModuleType:
+    """Return the module that combines and moves domains, whose results are domains in turn."""
+    from jaxreflect.domains.composition import operators
+
+    return operators
+
+
+class Domain(abc.ABC):
+    """A closed set in space. Domains are immutable pytrees whose numbers are leaves.
+
+    Combine them with `a & b` (intersection), `a | b` (union) and `a - b` (difference). The methods
+    take one point or a batch.
+    """
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The number of coordinates of a point."""
+
+    @abc.abstractmethod
+    def geometry(self) -> Geometry:
+        """Return the set as the kernels take it. Its leaves are differentiable in the domain's."""
+
+    def check(self) -> None:  # noqa: B027
+        """Raise a `DomainError` if the numbers are known and invalid, as after a gradient step."""
+
+    def sdf(self, x: Numbers) -> Array:
+        """Return the distance to the surface, negative inside."""
+        return self._ask(queries.signed_distance, x, "x")
+
+    def contains(self, x: Numbers) -> Array:
+        """Tell whether `x` is inside or, up to its own rounding, on the surface."""
+        return self._ask(queries.contains, x, "x")
+
+    def project(self, x: Numbers) -> Array:
+        """Return the closest point of the surface, from inside or outside."""
+        return self._ask(queries.projection, x, "x")
+
+    def normal(self, z: Numbers) -> Array:
+        """Return the inward unit normal at the surface point closest to `z`."""
+        return self._ask(queries.normal, z, "z")
+
+    def contact(self, x: Numbers) -> Contact:
+        """Return the wall that `x` lies furthest beyond. The depth is zero inside."""
+        return self._ask(queries.contact, x, "x")
+
+    @entry_point
+    def interior_points(self, key: Key, num_points: int) -> Array:
+        """Return points spread over the interior, though not uniformly."""
+        size = checks.count(num_points, "num_points")
+        return jnp.asarray(dispersed(checks.key_words(key), prepare(self), size))
+
+    @entry_point
+    def interior_point(self) -> Array:
+        """Return one point well inside, the same at every call."""
+        return jnp.asarray(overview(prepare(self)).center)
+
+    @entry_point
+    def translate(self, v: Numbers) -> Domain:
+        """Return the domain moved by the vector `v`."""
+        return _operators().translate(self, v)
+
+    @entry_point
+    def rotate(self, Q: Numbers) -> Domain:
+        """Return the domain turned about the origin by an orthogonal matrix, or a 2D angle."""
+        return _operators().rotate(self, Q)
+
+    @entry_point
+    def scale(self, s: Numbers) -> Domain:
+        """Return the domain enlarged about the origin by the positive number `s`."""
+        return _operators().scale(self, s)
+
+    def __and__(self, other: Domain) -> Domain:
+        return _operators().intersect(self, other) if isinstance(other, Domain) else NotImplemented
+
+    def __or__(self, other: Domain) -> Domain:
+        return _operators().unite(self, other) if isinstance(other, Domain) else NotImplemented
+
+    def __sub__(self, other: Domain) -> Domain:
+        return _operators().subtract(self, other) if isinstance(other, Domain) else NotImplemented
+
+    def __init_subclass__(cls) -> None:
+        # A dataclass would write over a repr that it only inherits.
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        fields = [f.name for f in dataclasses.fields(self) if f.repr]  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(as_typed(getattr(self, f)) for f in fields)})"
+
+    @entry_point
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), lambda: prepare(self), self.dim == 2 and not is_traced(self))
+
+    @entry_point
+    def _ask(self, question: Callable[[Geometry, Array], T], x: Numbers, name: str) -> T:
+        return queries.over_points(question, self.geometry(), queries.as_points(self.dim, x, name))
+
+    # Linear structure, which only `composition` reads.
+
+    @property
+    def _has_rows(self) -> bool:
+        """Whether the linear constraints of `_split` need presolve."""
+        return False
+
+    def _split(self) -> tuple[LinearSystem | None, Domain | None]:
+        """Write the set as the intersection of linear constraints and a remainder."""
+        return None, self
+
+    def _bijection(self) -> tuple[Chart, Domain | None] | None:
+        """Return a map from all of space that removes some walls, and the walls that remain."""
+        return None
+
+    @property
+    def is_polytope(self) -> bool:
+        """Whether the set was built from boxes, simplices and polytopes, with no `|` or `-`."""
+        _, remainder = self._split()
+        return remainder is None
+
+
+def prepare(domain: object) -> Geometry:
+    """Check a user's `domain` argument, and return its geometry."""
+    if not isinstance(domain, Domain):
+        wrapped = "rf.Shape(domain)" if isinstance(domain, Geometry) else "rf.Ball([0, 0], 1)"
+        raise TypeError(f"domain is {domain!r:.80}; pass a domain, such as {wrapped}")
+    domain.check()
+    return domain.geometry()
+
+
+def as_vector(value: Numbers, name: str) -> Array:
+    """Return a domain's argument as a vector. A number is a vector of length one."""
+    numbers = checks.numbers(value, name, DomainError)
+    numbers = numbers if np.ndim(numbers) else numbers[None]
+    checks.shaped(numbers, name, (None,), DomainError)
+    return numbers
