@@ -10,6 +10,7 @@ import numpy as np
 from jaxreflect.calibration.moments import Model, Moments, check_effort, measure, with_derivative
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Key
 from jaxreflect.domains.domain import prepare
@@ -21,7 +22,7 @@ from jaxreflect.sampling.names import flatten
 from jaxreflect.sampling.posed import Posed
 
 
-@entry_point
+@widening_entry_point
 def expectation(
     key: Key,
     f: Callable[[Any], Any],

@@ -18,8 +18,8 @@ from jaxreflect.calibration.moments import Effort, Model, check_effort, measure,
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, Tree, compute, namespace, repeat_while, warn
 from jaxreflect.core.numerics import apply, apply_transposed, norm
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.pytree import pytree
-from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Key
 from jaxreflect.domains.domain import prepare
 from jaxreflect.domains.geometry import Contact, Geometry
@@ -238,7 +238,7 @@ def _anneal(key: Array, posed: Posed, particles: int, effort: Effort) -> Array:
     return xp.where(last.power == 1, result, xp.nan)
 
 
-@entry_point
+@widening_entry_point
 def log_normalizer(
     key: Key,
     logdensity: Callable[[Any], Any] | None,

@@ -48,9 +48,14 @@ with jax.core.eval_context():
 _probe = jax.jit(lambda: 0)
 
 
+def is_transformed() -> bool:
+    """Tell whether the present code runs under `jit`, `vmap`, `grad` or the like."""
+    return bool(get_opaque_trace_state() != _EAGER)
+
+
 def is_eager(*trees: Tree) -> bool:
     """Tell whether computing with these values gives numbers now."""
-    return not is_traced(trees) and (get_opaque_trace_state() == _EAGER or not is_traced(_probe()))
+    return not is_traced(trees) and (not is_transformed() or not is_traced(_probe()))
 
 
 def known(tree: T) -> T | None:

@@ -19,6 +19,8 @@ from jaxreflect.errors import StorageError
 
 VERSION = 2
 _HEADER = "jaxreflect"
+_DAMAGED = (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, SyntaxError,
+            zipfile.BadZipFile, zlib.error)  # fmt: skip
 
 
 def flatten(tree: Tree, prefix: str) -> dict[str, Array]:
@@ -61,8 +63,7 @@ def read(path: Path, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:
                 raise zipfile.BadZipFile
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise StorageError(f"cannot read {str(path)!r}: {error.strerror}") from error
-    except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, SyntaxError,
-            zipfile.BadZipFile, zlib.error) as error:  # fmt: skip
+    except _DAMAGED as error:
         raise StorageError(
             f"{str(path)!r} is truncated, damaged or not a jaxreflect file. It was left as it is; "
             "restore it from a copy, or choose another path"
@@ -78,6 +79,22 @@ def read(path: Path, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:
             f"{str(path)!r} holds {header['kind']}, not {' or '.join(kinds)}; to open it, {remedy}"
         )
     return header, arrays
+
+
+def precision_of(path: Path) -> str | None:
+    """Return the precision that a file commits a call to, or `None` if there is nothing to lose.
+
+    That is so if there is no file, or only a checkpoint of warm-up in float32.
+    """
+    if not path.exists():
+        return None
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            precision = json.loads(archive[_HEADER].tobytes())["problem"]["precision"]
+            begun = any(not name.startswith((_HEADER, "tuning/")) for name in archive.files)
+    except _DAMAGED:
+        return "unknown"  # `read` will say what is wrong
+    return precision if begun or precision != "float32" else None
 
 
 def restore(tree: Tree) -> Tree:

@@ -18,7 +18,7 @@ from jaxreflect.core.host import (
     show,
     warn,
 )
-from jaxreflect.core.settings import entry_point
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.search.starts import overview
@@ -38,6 +38,7 @@ from jaxreflect.paths.problem import check_step, default_step, pose
 from jaxreflect.paths.walks import INCREMENTS
 
 
+@widening_entry_point
 def time_average(
     key: Any,
     sde: ReflectedSDE,
@@ -90,6 +91,7 @@ def time_average(
     return _average(ensemble=False, **locals())
 
 
+@widening_entry_point
 def ensemble_average(
     key: Any,
     sde: ReflectedSDE,
@@ -119,7 +121,6 @@ def ensemble_average(
     return _average(ensemble=True, **locals())
 
 
-@entry_point
 def _average(
     *, ensemble: bool, key: Key, sde: Any, domain: Any, x0: Numbers, interior: Any, boundary: Any,
     t1: Numbers, burn_in: Numbers, step_size: Numbers, num_chains: Any, tolerance: Numbers, budget: Numbers,

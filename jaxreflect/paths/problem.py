@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import Array, Tree, compute, detach, evaluate, known, show, warn
+from jaxreflect.core.host import Array, Tree, compute, detach, evaluate, known, rounding, show, warn
 from jaxreflect.core.numerics import norm, polar
+from jaxreflect.core.precision import too_coarse
 from jaxreflect.domains.domain import prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import check_points, overview
@@ -15,6 +16,7 @@ from jaxreflect.domains.thickness import longest_sure_step, sped_up
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 
 _PROBES = 64
+_LOST = 1e-3
 
 REACH = 2.5
 """How far a step may go in one direction, in its standard deviations."""
@@ -151,11 +153,30 @@ def _warn_beyond(sure: float) -> None:
     warn_of_thin_wall(f"pass a step_size of {0.9 * sure:.2g} or less")
 
 
+def _check_resolution(problem: Problem, t: Array, h: Array) -> None:
+    """See that rounding takes little from a step, in space and in time."""
+    points = problem.starts.reshape(-1, problem.domain.dim)[:_PROBES]
+    if (values := known((points, t, h))) is None:
+        return
+    if (found := evaluate(_coefficients, problem.sde, t, points)) is None:
+        return
+    (points, t, h), sigma = map(np.asarray, values), np.abs(found["diffusion"])
+    sigma = np.linalg.norm(sigma, axis=2) if sigma.ndim == 3 else sigma.reshape(len(points), -1)
+    drift = np.abs(found["drift"]).reshape(len(points), -1)
+    steps = np.maximum(sigma * np.max(h) ** 0.5, drift * np.max(h))
+    coarse = (rounding() * np.abs(points) > _LOST * steps) & (steps > 0)
+    if coarse.all(axis=0).any():
+        too_coarse(f"at {show(points[0])}, rounding takes over {_LOST:.1%} of a step")
+    elif rounding() * np.abs(t).max() > 0.1 * np.max(h):
+        too_coarse(f"at the time {show(t)}, rounding blurs a step of {np.max(h):.3g}")
+
+
 def default_step(problem: Problem, t: Array = 0.0) -> Array:
     """Return a step that is small beside the room, the drift's time scale and any thin wall."""
     sde, domain, t = detach((problem.sde, problem.domain, t))
     picture = overview(domain)
     h = compute(_default_step, sde, t, picture.points[:_PROBES], picture.length)
+    _check_resolution(problem, t, h)
     if (sure := _sure_step(problem, t)) == np.inf or h <= sure:
         return h
     if h <= sure * MOST_SHORTENING**2:
@@ -174,6 +195,7 @@ def crossing_time(problem: Problem, t: Array) -> Array:
 
 def check_step(problem: Problem, t: Array, h: Array) -> None:
     """Warn if one step spans much of the domain, or a wall that it may pass through."""
+    _check_resolution(problem, t, h)
     first = problem._replace(starts=problem.starts.reshape(-1, problem.domain.dim)[:1])
     time, h = evaluate(crossing_time, first, t), known(h)
     if time is not None and h is not None and np.max(h) > 0.25 * time:

@@ -15,8 +15,8 @@ from jaxreflect.core.host import (
     namespace,
     to_device,
 )
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.pytree import pytree
-from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.devices import default_chains
@@ -66,7 +66,7 @@ class Paths:
         return f"Paths({self.final.shape[-2]:,} paths in {self.final.shape[-1]} dimensions{saved})"
 
 
-@entry_point
+@widening_entry_point
 def simulate(
     key: Key,
     sde: ReflectedSDE,

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import Array, detach, known, namespace, repeat_while, warn
-from jaxreflect.core.settings import entry_point
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.search.starts import overview
@@ -64,7 +64,7 @@ def _decay(equation: Equation) -> tuple[Array, Array]:
     return 1.1 * steps * h / -namespace(weight).log(weight.clip(1e-3, 0.9)), size / (1 - weight)
 
 
-@entry_point
+@widening_entry_point
 def solve_elliptic(
     key: Key,
     sde: ReflectedSDE,

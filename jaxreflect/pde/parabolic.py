@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array
-from jaxreflect.core.settings import entry_point
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.estimate import Estimate
@@ -33,7 +33,7 @@ def orient(
     return t1, -1.0, terms(dim, False, initial=initial)["initial"]
 
 
-@entry_point
+@widening_entry_point
 def solve_parabolic(
     key: Key,
     sde: ReflectedSDE,

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxreflect.core import bits, checks
 from jaxreflect.core.host import is_eager, known, show, warn
-from jaxreflect.core.settings import entry_point
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.walk import Clock
@@ -74,7 +74,7 @@ def _check_centring(equation: Equation, time: float) -> float:
     return float(np.abs(records["value"][:, :, 0].mean(axis=0)).max())
 
 
-@entry_point
+@widening_entry_point
 def solve_poisson(
     key: Key,
     sde: ReflectedSDE,

@@ -8,8 +8,8 @@ from jaxreflect.core import bits, checks
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import Array, Tree, compute, is_traced, namespace, to_device, warn
 from jaxreflect.core.numerics import select
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.pytree import pytree
-from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Key, LogDensity, Numbers
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Contact, Geometry
@@ -133,7 +133,7 @@ def _resample(key: Array, weights: Array, count: int) -> Array:
     return index.clip(max=len(weights) - 1)[xp.argsort(ranks)]
 
 
-@entry_point
+@widening_entry_point
 def sample_boundary(
     key: Key,
     logdensity: LogDensity | None,

@@ -9,6 +9,7 @@ from jaxreflect.core import identity
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, float_type, is_traced, namespace, rounding, show
 from jaxreflect.core.numerics import FAR
+from jaxreflect.core.precision import too_coarse, widen
 from jaxreflect.domains.composition.charting import without_walls
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
@@ -24,6 +25,7 @@ _ENOUGH = 16
 
 _MOST_ROUNDS = 24
 _IDENTIFYING = 32
+_ROUNDINGS = 1000
 
 
 class NoStartError(ValueError):
@@ -101,6 +103,20 @@ def _first_good(points: Array, values: Array, count: int) -> Array:
     return xp.where(good.any(), xp.asarray(points)[order], np.nan)
 
 
+def _check_resolution(prepared: Geometry, points: Array) -> None:
+    """See that dispersed points differ by many roundings, unless an equality may fix them."""
+    if is_traced(points) or prepared.hull is not None:
+        return
+    coarse = np.ptp(points, axis=0) < _ROUNDINGS * rounding() * np.abs(points).max(axis=0)
+    if coarse.any():
+        widen()
+    if coarse.any() and len(np.unique(points, axis=0)) >= _ENOUGH:  # a search may find only a few
+        too_coarse(
+            f"along coordinate {np.argmax(coarse)}, domain is under {_ROUNDINGS:,} roundings wide "
+            "for its distance from the origin"
+        )
+
+
 def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tuple[Array, Array]:
     """Return starting points, and ordinary points where the density is NaN or +inf."""
     if frame.box_walls is None:
@@ -108,6 +124,7 @@ def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tupl
     else:
         points = _interior(prepared, given)
         values = probe.density_at(frame.logdensity, points)[0]
+    _check_resolution(prepared, points)
     # The units are unknown, so every fourth start is at some other magnitude.
     others, other_values = _attempt(frame, _guesses(frame, 1, (-3, 7)))
     xp, first = namespace(points, values, other_values), (points[0], values[0])
@@ -177,6 +194,7 @@ def pose(
     if logdensity is None:
         points = _interior(prepared, given)
         check_bounded(prepared, points)
+        _check_resolution(prepared, points)
         frame = build(None, domain, prepared, "reflect")
         return Posed(None, domain, prepared, frame, points, points[:0])
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxreflect.core import checks, identity
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import Array, cast, is_eager, is_traced, warn
+from jaxreflect.core.precision import widen
 from jaxreflect.domains.domain import prepare
 from jaxreflect.domains.search.starts import check_points
 from jaxreflect.engine.devices import default_chains
@@ -91,6 +92,8 @@ class Request:
     def _check_extension(self, earlier: Any, num_chains: int | None) -> None:
         if not isinstance(earlier, Samples):
             raise TypeError(f"extend is {earlier!r:.80}; pass a result of rf.sample")
+        if earlier._points.dtype == np.float64:
+            widen()
         self.chains, fixed = len(earlier._points), earlier._resume
         if (
             num_chains not in (None, self.chains)

@@ -7,10 +7,12 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxreflect.core import checks, identity
-from jaxreflect.core.host import Array, Tree, is_traced, warn
+from jaxreflect.core.host import Array, Tree, float_type, is_traced, warn
+from jaxreflect.core.precision import in_enough_precision, on_host, widen, widening_entry_point
 from jaxreflect.core.settings import entry_point, own_settings
 from jaxreflect.engine.monitor import Monitor, open_monitor
 from jaxreflect.errors import Interrupted
@@ -18,14 +20,14 @@ from jaxreflect.sampling import migration, summary, verdict
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.request import Request
 from jaxreflect.sampling.result import Samples
-from jaxreflect.sampling.sampler import join
+from jaxreflect.sampling.sampler import Sampler, join
 
 DEFAULT_DRAWS = 1000
 _FIRST_DRAWS = 32
 """With `target_ess`: enough to judge how many more are needed."""
 
 
-@entry_point
+@widening_entry_point
 def sample(
     key: Any,
     logdensity: Callable[[Any], Any] | None,
@@ -165,18 +167,31 @@ def sample_chunks(
     """
     size = checks.count(chunk_size, "chunk_size")
     total = math.inf if num_draws is None else checks.count(num_draws, "num_draws")
-    request = Request(key, logdensity, domain, held_draws=size, **options)
-    request.check_memory(int(min(size, total)), "lower num_chains or chunk_size")
+
+    def check() -> Request:
+        request = Request(key, logdensity, domain, held_draws=size, **options)
+        request.check_memory(int(min(size, total)), "lower num_chains or chunk_size")
+        return request
+
+    requests = {float_type(): in_enough_precision(check)}
+
+    def start() -> tuple[Sampler, dict[str, Array]]:
+        request, widened = requests.get(float_type()) or (check(), False)
+        if widened:
+            widen()
+        with Monitor(progress) as monitor:
+            return request.start(monitor)
 
     def stream(left: float) -> Iterator[Samples]:
-        with own_settings(), Monitor(progress) as monitor:
-            sampler, resume = request.start(monitor)
+        with own_settings():
+            (sampler, resume), wide = in_enough_precision(start)
         while left > 0:
-            with own_settings(), Monitor(progress) as monitor:
+            x64 = jax.enable_x64(wide or float_type() == np.float64)
+            with own_settings(), x64, Monitor(progress) as monitor:
                 chunk = sampler.draw(resume, int(min(size, left)), monitor)
             resume, left = chunk._resume, left - size
             judge(chunk)
-            yield chunk
+            yield on_host(chunk) if wide else chunk
 
     return stream(total)
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxreflect.core.host import Array, rounding, warn
+from jaxreflect.core.precision import too_coarse
 from jaxreflect.domains.charts import Identity
 from jaxreflect.domains.domain import Domain
 from jaxreflect.paths.problem import report_trouble
@@ -30,8 +31,6 @@ _RANKED = 4
 
 _MOST_DIVERGENT, _MOST_NONFINITE, _MOST_CAPPED = 5e-3, 1e-3, 0.05
 """Shares of the transitions."""
-
-_FLOAT64 = "centre the problem, or call jax.config.update('jax_enable_x64', True)"
 
 
 def r_hat_limit(chains: int, draws: int) -> float:
@@ -163,9 +162,9 @@ def judge_warm_up(
     if not (coarse := rounding() * np.abs(place) / widths).max() <= 0.1:
         own = isinstance(target.outer, Identity)
         name = names.labels(target.dim)[np.argmax(coarse)] if own else "the target"
-        warn(f"{name} is only a few roundings wide for its distance from the origin; {_FLOAT64}")
+        too_coarse(f"{name} is only a few roundings wide for its distance from the origin")
     elif not rounding() * abs(level) <= 0.25:
-        warn(f"logdensity is about {level:.3g}, so rounding blurs the Metropolis test; {_FLOAT64}")
+        too_coarse(f"logdensity is about {level:.3g}, so rounding blurs the Metropolis test")
     elif not settled:
         warn(
             "warm-up did not settle: the chains were still drifting, or mixed very slowly. Check "

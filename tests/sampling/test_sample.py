@@ -116,18 +116,6 @@ def test_nan_in_mid_run_is_counted_and_reported(key):
     assert out.diagnostics.nonfinite > 0 and squares(out).min() >= 0.99e-5
 
 
-def test_a_target_that_float32_cannot_resolve_brings_a_warning(key):
-    with pytest.warns(rf.SamplingWarning) as caught:
-        rf.sample(key, None, rf.Ball([1e7, 0], 2))
-    assert any("jax_enable_x64" in str(w.message) for w in caught)
-
-
-def test_float64_resolves_it(key):
-    with jax.enable_x64(True):
-        out = rf.sample(key, None, rf.Ball([1e7, 0], 2), num_draws=200)
-    assert_estimates(chain_mean((np.asarray(out.draws) - [1e7, 0]) ** 2), 1, sharper_than=0.01)
-
-
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f))])
 def test_draws_refuse_to_be_differentiated(key, differentiate):
     with pytest.raises(rf.GradientError, match=r"accept/reject.*rf\.expectation"):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import jax
 
 from jaxreflect.core.host import Array, Tree
-from jaxreflect.core.settings import entry_point
+from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint
 from jaxreflect.interop.numpyro.program import Program, Strategy, numpyro
@@ -34,7 +34,7 @@ def _any_start(program: Program) -> dict[str, Array]:
     return program.start(numpyro.infer.init_to_feasible, jax.random.key(0))
 
 
-@entry_point
+@widening_entry_point
 def sample(
     key: Array,
     model: Callable[..., Tree],

@@ -1,0 +1,83 @@
+"""Running a call again in float64, when it turns out that float32 cannot resolve its problem."""
+
+import contextvars
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from jaxreflect.core import storage
+from jaxreflect.core.host import float_type, is_transformed, warn
+from jaxreflect.core.settings import entry_point
+from jaxreflect.errors import EmptyDomainError, Interrupted
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_may_widen = contextvars.ContextVar("may_widen", default=False)
+
+
+class _TooCoarse(BaseException):
+    """On its way up to the entry point, past any handler for errors."""
+
+
+def widen() -> None:
+    """Start the call again in float64, if it is in float32 and can be."""
+    if _may_widen.get() and float_type() == np.float32:
+        raise _TooCoarse
+
+
+def too_coarse(fault: str) -> None:
+    """Start the call again in float64, or else warn of a fault of the working precision."""
+    widen()
+    wider = ", or call jax.config.update('jax_enable_x64', True)"
+    warn(f"{fault}; centre the problem{wider if float_type() == np.float32 else ''}")
+
+
+def on_host(tree: T) -> T:
+    """Return float64 results as NumPy arrays, since JAX would round them at their first use."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def in_enough_precision(job: Callable[[], T], checkpoint: object = None) -> tuple[T, bool]:
+    """Return the result of a job, and whether it had to be run in a wider precision.
+
+    A checkpoint that holds results settles the precision.
+    """
+    path = Path(checkpoint).expanduser() if isinstance(checkpoint, str | os.PathLike) else None
+    if float_type() == np.float64 or is_transformed():
+        return job(), False
+    saved = path and storage.precision_of(path)
+    if saved != "float64":
+        token = _may_widen.set(saved is None)
+        try:
+            return job(), False
+        except (_TooCoarse, EmptyDomainError):  # a thin or distant domain may only seem empty
+            if saved is not None:
+                raise
+        finally:
+            _may_widen.reset(token)
+        if path is not None:
+            path.unlink(missing_ok=True)
+    try:
+        with jax.enable_x64(True):
+            return job(), True
+    except Interrupted as stop:
+        stop.result = on_host(stop.result)
+        raise
+
+
+def widening_entry_point(function: Callable[P, T]) -> Callable[P, T]:
+    """Make an entry point that turns to float64 if it must, and then returns NumPy arrays."""
+
+    @functools.wraps(function)
+    def enter(*args: P.args, **kwargs: P.kwargs) -> T:
+        job = functools.partial(function, *args, **kwargs)
+        result, wide = in_enough_precision(job, kwargs.get("checkpoint"))
+        return on_host(result) if wide else result
+
+    return entry_point(enter)
