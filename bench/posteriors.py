@@ -47,6 +47,9 @@ def garch(data):
     alpha1 = flat("alpha1", constraints.unit_interval)
     beta1 = flat("beta1", constraints.interval(0, 1 - alpha1))
 
+    # With no deterministic site, NumPyro's MCMC would map beta1 back with a stale upper bound.
+    numpyro.deterministic("persistence", alpha1 + beta1)
+
     def step(variance, y):
         return alpha0 + alpha1 * (y - mu) ** 2 + beta1 * variance, variance
 
