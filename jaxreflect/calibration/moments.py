@@ -22,7 +22,7 @@ from jaxreflect.core import bits, checks
 from jaxreflect.core.functions import Function
 from jaxreflect.core.gradients import has_jump, refuse_gradient
 from jaxreflect.core.host import Array, Tree, compute, detach, is_traced, namespace, warn
-from jaxreflect.core.pytree import pytree, static
+from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry, onto_hull
@@ -83,15 +83,15 @@ class _Moments(Walk):
     moving: tuple[int, ...] = static()
 
     @property
-    def _wall_moves(self) -> bool:
+    def wall_moves(self) -> bool:
         return any(i >= len(jax.tree.leaves(self.model[:2])) for i in self.moving)
 
     @property
     def noise(self) -> Noise:
-        return Noise(self.flights.words) if self._wall_moves else self.flights.walk.noise
+        return Noise(self.flights.words) if self.wall_moves else self.flights.walk.noise
 
     def step(self, state: Chain, noise: Array, clock: Clock) -> tuple[Chain, Tree]:
-        if self._wall_moves:
+        if self.wall_moves:
             state, tally, crossing = self.flights.step(state, noise, clock)
         else:
             state, tally = self.flights.walk.step(state, noise, clock)
@@ -123,7 +123,7 @@ class _Moments(Walk):
         values = [jnp.asarray(leaves[i], float) for i in self.moving]
         direct, score = jax.jacrev(inside)(values)
         change = [d + jnp.multiply.outer(deviation, s) for d, s in zip(direct, score, strict=True)]
-        if self._wall_moves:
+        if self.wall_moves:
             at_wall = _observe(self.model.f, crossing.point) - self.centre
             for i, slope in enumerate(jax.grad(distance)(values)):
                 # Where the density is infinite at a wall that stays put, this is 0 and not NaN.
@@ -162,6 +162,8 @@ def measure(
         warm = warm_up(key, posed, options, effort.chains, monitor, effort.names)
         centre = compute(_rough_mean, model.f, warm.target, warm.chains.state.position[:256])
         walk = _Moments(Flights.after(warm, posed.prepared), model, centre, moving)
+        if walk.wall_moves:
+            walk = replace(walk, flights=walk.flights.within_walls())
         room = _JUDGED_FLOATS // (effort.chains * posed.domain.dim)
         kept = 1 if is_traced(warm) else max(1, min(_JUDGED_DRAWS, effort.draws, room))
         stride, thin = effort.draws // kept, namespace(warm).asarray(warm.tuning.thin, int)

@@ -121,9 +121,10 @@ def ensemble_average(
 
 @entry_point
 def _average(
-    *, ensemble: bool, key: Key, sde: Any, domain: Any, x0: Numbers, interior: Any, boundary: Any,
-    t1: Numbers, burn_in: Numbers, step_size: Numbers, num_chains: Any, tolerance: Numbers, budget: Numbers,
-    increments: str, extend: Any, checkpoint: Any, checkpoint_every: Any, progress: bool | None,
+    *, ensemble: bool, key: Key, sde: ReflectedSDE, domain: Domain, x0: Numbers, interior: Any,
+    boundary: Any, t1: Any, burn_in: Any, step_size: Any, num_chains: Any, tolerance: Any,
+    budget: Any, increments: str, extend: Any, checkpoint: Any, checkpoint_every: Any,
+    progress: bool | None,
 ) -> Averages:  # fmt: skip
     key = checks.key_words(key)
     checks.choice(increments, "increments", tuple(INCREMENTS))

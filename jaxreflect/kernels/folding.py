@@ -58,6 +58,7 @@ class _Step(NamedTuple):
         reached: How far the step has been followed, or `None` if only its end is mirrored.
         unsettled: Whether it may need another mirror.
         misses: How many times in a row the wall that was named was not the one crossed.
+        untried: Whether the end came from closest walls, and may be out of sight of the start.
     """
 
     reached: Array | None
@@ -67,6 +68,7 @@ class _Step(NamedTuple):
     local_time: Array
     visits: Tree
     misses: Array
+    untried: Array
 
 
 class _Folder(NamedTuple):
@@ -160,9 +162,16 @@ class _Folder(NamedTuple):
         outside = finite & ~geometry.inside(first.end)
         step = select(outside, self.in_closest_wall(first), first._replace(unsettled=outside))
         step = self.finish(self.in_closest_wall, step, rare=False)
-        astray = doubtful & ~_is_clear(geometry, start, step.end)
-        step = select(astray, first, step)._replace(reached=start, unsettled=astray)
-        return self.finish(self.in_first_wall, step)
+        doubtful &= ~_is_clear(geometry, start, step.end)
+
+        def follow(step: _Step) -> _Step:
+            new = self.in_first_wall(step)._replace(untried=jnp.array(False))
+            astray = step.untried & (new.mirrors > step.mirrors)
+            return select(astray, first._replace(reached=start), new)
+
+        return self.finish(
+            follow, step._replace(reached=start, unsettled=doubtful, untried=outside)
+        )
 
 
 def fold_once(
@@ -216,7 +225,7 @@ def fold(
         finite, zero = jnp.isfinite(trial).all(), jnp.zeros(())
         step = _Folder(geometry, direction, visit).settle(
             start if segment else None,
-            _Step(None, trial, finite, zero, zero, visits, zero),
+            _Step(None, trial, finite, zero, zero, visits, zero, jnp.array(False)),
         )
         local_time = jnp.where(finite, jnp.where(step.unsettled, jnp.inf, step.local_time), jnp.nan)
         return step.end, local_time, select(local_time < jnp.inf, step.visits, visits)

@@ -191,7 +191,8 @@ def sample_boundary(
                 start["thin"],
             )
         else:
-            source, inner, gap = Flights.after(warm, posed.prepared), warm.chains, warm.tuning.thin
+            source = Flights.after(warm, posed.prepared).within_walls()
+            inner, gap = warm.chains, warm.tuning.thin
 
         # A pilot, which is also the mirror walk's burn-in, finds how often the wall is touched.
         starts = posed.points[np.arange(chains) % len(posed.points)]

@@ -22,13 +22,6 @@ def reach_in_walls(domain: Geometry, scale: Array) -> float:
     return float(REACH * spread / longest_sure_step(domain))
 
 
-def _shortening(domain: Geometry, scale: Array) -> float:
-    if (excess := reach_in_walls(domain, scale)) <= MOST_SHORTENING:
-        return max(excess, 1)
-    warn_of_thin_wall("thicken it")
-    return 1
-
-
 @pytree
 class Flights:
     """Exact transitions, each followed by a trial flight to the wall."""
@@ -46,8 +39,15 @@ class Flights:
         convex = target.walls is None or target.kernel == "billiard"
         length = min(length, 1.0) if convex else xp.minimum(length, 0.7 * tuning.step_size)
         scale = length * compute(user_scale, target, tuning.scale, warm.centre)
-        domain = sped_up(domain)
-        return Flights(walk_for(target, tuning), domain, scale / _shortening(domain, scale))
+        return Flights(walk_for(target, tuning), domain, scale)
+
+    def within_walls(self) -> "Flights":
+        """Shorten the flights until they cannot miss a thin wall, or warn that they may."""
+        domain = sped_up(self.domain)
+        if (excess := reach_in_walls(domain, self.scale)) > MOST_SHORTENING:
+            warn_of_thin_wall("thicken it")
+            excess = 1
+        return Flights(self.walk, domain, self.scale / max(excess, 1))
 
     @property
     def words(self) -> int:

@@ -51,6 +51,15 @@ def test_no_path_passes_through_it_however_thin(key):
     assert_estimates(mean_of(square(paths.final)), 0.125, bias=0.004, sharper_than=0.006)
 
 
+def test_a_step_is_mirrored_in_its_closest_point():
+    # The tangent plane at the crossing would be wrong by the step's length times its depth.
+    step = lambda x: rf.kernels.mirror.step(BROWNIAN, RING, 0, x, jnp.array([1.0, 1.0]), 0.04)
+    x, wall = jax.jit(step)(jnp.array([0.9, 0.0]))
+    trial = np.array([1.1, 0.2])
+    np.testing.assert_allclose(x, trial * (2 / np.hypot(*trial) - 1), atol=1e-6)
+    assert wall.local_time == pytest.approx(2 * (np.hypot(*trial) - 1), abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [

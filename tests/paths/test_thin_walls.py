@@ -31,7 +31,7 @@ SEALED = {
 def test_a_sealed_wall_holds(key, name):
     # These steps land exactly on the walls, and pass exactly through the corners.
     paths = rf.simulate(key, BROWNIAN, SEALED[name](), START, step_size=1 / 64, num_paths=256)
-    assert paths.final[:, 0].max() < 0 < paths.final[:, 0].max() + 0.2
+    assert -0.2 < paths.final[:, 0].max() < 0
 
 
 def test_a_thin_wall_reflects_like_a_thick_one(key):

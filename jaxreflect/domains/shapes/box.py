@@ -70,9 +70,9 @@ class Box(Domain):
 
     lower: Array
     upper: Array
-    shape: tuple[int, ...] = static()
+    shape: tuple[int, ...] = static(init=False)
     """Of the bounds as they were given, and so of a named parameter on this box."""
-    _fixed: tuple[int, ...] = static()
+    _fixed: tuple[int, ...] = static(init=False)
     """The coordinates whose bounds were equal, for use under `jit`."""
 
     def __init__(self, lower: Numbers, upper: Numbers) -> None:
