@@ -52,7 +52,8 @@ def _mirror_tuning(warm: Warm, step_size: Array, sigma: Array) -> dict[str, Arra
     """
     target, tuning = warm.target, warm.tuning
     scale = user_scale(target, tuning.scale, warm.centre)
-    memory = (tuning.path_length / 1.5) ** 2  # the time to forget, in units of the metric
+    # The time to forget, in units of the metric. Even a Gaussian's correlation lasts for 2.
+    memory = jnp.maximum(tuning.thin * (tuning.path_length / 1.5) ** 2, 3)
     if sigma is None:
         sigma = (
             scale if scale.ndim == 1 else jnp.pad(scale, ((0, 0), (0, len(scale) - scale.shape[1])))

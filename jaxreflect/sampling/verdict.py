@@ -10,7 +10,7 @@ import numpy as np
 from jaxreflect.core.host import Array, rounding, warn
 from jaxreflect.core.precision import too_coarse
 from jaxreflect.domains.charts import Identity
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.geometry import Geometry
 from jaxreflect.paths.problem import report_trouble
 from jaxreflect.sampling import convergence, probe
 from jaxreflect.sampling.chain import Tuning
@@ -173,7 +173,7 @@ def judge_warm_up(
         )
 
 
-def judge_walls(domain: Domain, points: Array) -> None:
+def judge_walls(domain: Geometry, points: Array) -> None:
     """Warn if slow chains, at these points, have walls that give no direction to reflect in."""
     beyond = points[0] + 4 * (points - points[0])
     outside = ~probe.is_inside(domain, beyond)

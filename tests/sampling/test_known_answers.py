@@ -172,7 +172,7 @@ def test_the_diabetes_posterior_agrees_within_monte_carlo_error(key):
 
 
 def test_the_mirror_walk_gets_the_diabetes_posterior(key):
-    summary = rf.sample(key, *diabetes(), method="mirror").summary()
+    summary = rf.sample(key, *diabetes(), 64, 500, method="mirror").summary()
     assert (np.abs(summary.mean - DIABETES_MEAN) < 0.1 * DIABETES_SD).all()
     assert (np.abs(summary.sd - DIABETES_SD) < 0.1 * DIABETES_SD).all()
 
