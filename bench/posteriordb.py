@@ -144,7 +144,14 @@ def main(folder, *names):
         faster.append((label, *rates, verdict(lead, 0)))
     if ratios:
         *shares, lead = np.exp(np.log(ratios).mean(axis=0))
-        sooner.append(("Geometric mean", *[""] * 5, verdict(shares[0], 0.5, True), verdict(shares[1], 1, True)))
+        sooner.append(
+            (
+                "Geometric mean",
+                *[""] * 5,
+                verdict(shares[0], 0.5, True),
+                verdict(shares[1], 1, True),
+            )
+        )
         faster.append(("Geometric mean", "", "", "", verdict(lead, 10)))
     title = f"The worst of {KEYS} keys, against the reference draws"
     table(title, ["Posterior", "Error of a mean, in sd", "Of an sd", "Warnings"], right)

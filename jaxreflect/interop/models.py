@@ -109,7 +109,12 @@ def sample(
 ) -> dict[str, Sites]:
     """Sample a model, and return the groups of its ArviZ data."""
     domains, constraint = model.pose(constraint)
-    out = draw(key, model.density, domains, constraint=constraint, usual_chains=CHAINS, **options)
+
+    def shown(so_far: Samples) -> Sites:
+        return at_draws(model.to_sites, so_far._points, so_far._names, "posterior")
+
+    fixed: dict[str, Tree] = {"constraint": constraint, "usual_chains": CHAINS, "shown": shown}
+    out = draw(key, model.density, domains, **fixed, **options)
     groups = {"posterior": posterior(model, out), "sample_stats": out._statistics()}
     if likelihood is not None:
         groups["log_likelihood"] = at_draws(likelihood, out._points, out._names, "log likelihood")

@@ -100,9 +100,10 @@ def draw(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
+    shown: Callable[[Samples], dict[str, Array]] | None = None,
     **options: Tree,
 ) -> Samples:
-    """Do all that `sample` does but judge the draws."""
+    """Do all that `sample` does but judge the draws. `target_ess` is of what will be `shown`."""
     stated = DEFAULT_DRAWS if num_draws is None else checks.count(num_draws, "num_draws")
     if target_ess is not None:
         target_ess = float(checks.positive_scalar(target_ess, "target_ess"))
@@ -131,7 +132,7 @@ def draw(
             count = int(monitor.entries("start").get("first_draws", count))
             while count:
                 result = join(result, sampler.draw(resume, count, monitor))
-                resume, count = result._resume, _still_needed(result, target_ess)
+                resume, count = result._resume, _still_needed(result, target_ess, shown)
         except KeyboardInterrupt as stop:
             partial = getattr(stop, "result", None)
             raise Interrupted(
@@ -196,9 +197,21 @@ def sample_chunks(
     return stream(total)
 
 
-def _still_needed(result: Samples, target_ess: float | None) -> int:
+def _seen(result: Samples, shown: dict[str, Array] | None) -> tuple[Array, Names]:
+    """Return the draws that the user will see, and their names."""
+    if shown is None:
+        return np.asarray(result._points), result._names
+    names = Names.of({name: np.shape(x)[2:] for name, x in shown.items()})
+    return names.pack(shown, "posterior"), names
+
+
+def _still_needed(
+    result: Samples, target_ess: float | None, shown: Callable[[Samples], dict[str, Array]] | None
+) -> int:
     """Return how many more draws each chain should take to reach an effective sample size."""
-    if target_ess is None or (ess := summary.least_ess(np.asarray(result._points))) >= target_ess:
+    if target_ess is None:
+        return 0
+    if (ess := summary.least_ess(_seen(result, shown and shown(result))[0])) >= target_ess:
         return 0
     chains, draws, dim = result._points.shape
     more = math.ceil(
@@ -221,10 +234,7 @@ def judge(result: Samples, shown: dict[str, Array] | None = None) -> None:
     """Warn of anything doubtful in a result, or in the parameters that are `shown` in its place."""
     if is_traced(result):
         return
-    points, names = np.asarray(result._points), result._names
-    if shown is not None:
-        names = Names.of({name: np.shape(x)[2:] for name, x in shown.items()})
-        points = names.pack(shown, "posterior")
+    points, names = _seen(result, shown)
     steps = points.shape[1] * int(result._resume["thin"])
     verdict.judge_transitions(result.counts, steps, result.method)
     verdict.judge_draws(points, names.labels(points.shape[-1]), result.method)
