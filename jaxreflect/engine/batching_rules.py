@@ -12,9 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxreflect.core.host import Array
 from jaxreflect.core.jaxprs import bind
 
 Rule = Callable[[Any, Sequence[Array], Sequence[bool]], Array | None]

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import Array, rounding
+from jaxreflect.core.host import rounding
 from jaxreflect.core.numerics import apply, apply_transposed, norm
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.segments import beside

@@ -1,8 +1,9 @@
 """The mirror walk of Leimkuhler, Sharma and Tretyakov: a weak Euler step, reflected."""
 
 import jax.numpy as jnp
+from jax import Array
 
-from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.host import Tree
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Numbers
 from jaxreflect.domains.domain import Domain
@@ -34,7 +35,8 @@ def step(
         The new point, which is never outside, and what happened at the wall.
     """
     geometry = domain.geometry()
-    return advance(bind(sde, geometry), geometry, t, jnp.asarray(x, float), jnp.asarray(noise), h)
+    time, start, size = (jnp.asarray(value, float) for value in (t, x, h))
+    return advance(bind(sde, geometry), geometry, time, start, jnp.asarray(noise), size)
 
 
 def advance(

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxreflect.core.functions import Constant
-from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import norm
 from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.kernels.folding import Reflection, fold

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import Array, Tree
+from jaxreflect.core.host import Tree
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.domains.geometry import Geometry

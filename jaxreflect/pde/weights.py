@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxreflect.core.functions import Coefficient, Constant, coefficient
-from jaxreflect.core.host import Array, Tree, is_traced
+from jaxreflect.core.host import Tree, is_traced
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.domains.geometry import Contact
 from jaxreflect.kernels.folding import Reflection, Visit

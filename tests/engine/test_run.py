@@ -62,7 +62,7 @@ def walk(key, radius=1.0, **options):
     )
 
 
-def test_tiles_threads_legs_and_jit_change_nothing(key, monkeypatch):
+def test_tiles_threads_bursts_and_jit_change_nothing(key, monkeypatch):
     expected = walk(key).final
     np.testing.assert_allclose(walk(key, num_paths=3).final, expected[:3], atol=1e-4)
     np.testing.assert_allclose(jax.jit(walk)(key).final, expected, atol=1e-4)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxreflect.core.host import Array
 from jaxreflect.domains.charts import Affine
 from jaxreflect.domains.polytopes.linear import MAX_ROWS, MAX_VARIABLES, LinearSystem
 from jaxreflect.domains.polytopes.rounding import centre_and_round, irredundant
@@ -28,11 +27,11 @@ class Presolved(NamedTuple):
         open_direction: A direction in which the set is unbounded, or `None`.
     """
 
-    equalities: Array
-    walls: Array
+    equalities: np.ndarray
+    walls: np.ndarray
     chart: Affine
-    rows: Array
-    open_direction: Array | None
+    rows: np.ndarray
+    open_direction: np.ndarray | None
 
 
 def check_size(rows: int, variables: int) -> None:
@@ -50,7 +49,7 @@ def presolve(system: LinearSystem) -> Presolved:
     return _presolve(rows.tobytes(), limits.tobytes(), rows.shape[1], system.equal, system.labels)
 
 
-def _solve(cost: Array, **constraints: Any) -> Any:
+def _solve(cost: np.ndarray, **constraints: Any) -> Any:
     from scipy.optimize import linprog
 
     for options in ({}, {"presolve": False}):
@@ -63,7 +62,7 @@ def _solve(cost: Array, **constraints: Any) -> Any:
     )
 
 
-def _units(rows: Array, limits: Array) -> Array:
+def _units(rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Return the unit of each variable that brings all entries closest to 1, in logarithms."""
     table = np.abs(np.column_stack([rows, limits]))
     table = table[table.any(axis=1)]
@@ -76,7 +75,7 @@ def _units(rows: Array, limits: Array) -> Array:
     return np.exp(np.linalg.solve(normal[:-1, :-1] + ridge, target[:-1]))
 
 
-def _precision(rows: Array, limits: Array) -> float:
+def _precision(rows: np.ndarray, limits: np.ndarray) -> float:
     """Return the relative error of the data, which is larger if it was rounded to float32."""
     data = np.concatenate([rows[rows != 0], limits])
     data = data[data * 1024 != np.round(data * 1024)]
@@ -85,8 +84,12 @@ def _precision(rows: Array, limits: Array) -> float:
 
 
 def _feasible(
-    rows: Array, limits: Array, equal: Array, precision: float, labels: tuple[str, ...]
-) -> tuple[Array, Array]:
+    rows: np.ndarray,
+    limits: np.ndarray,
+    equal: np.ndarray,
+    precision: float,
+    labels: tuple[str, ...],
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a feasible point and the rows that are tight there, or name rows that conflict."""
     from scipy import sparse
 
@@ -116,7 +119,9 @@ def _feasible(
     raise EmptyDomainError(f"no point meets {listed} together; relax one of them")
 
 
-def _inward(rows: Array, equal: Array, tight: Array) -> tuple[Array, Array]:
+def _inward(
+    rows: np.ndarray, equal: np.ndarray, tight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a direction that leaves every tight row it can, and the rows it cannot leave."""
     from scipy import sparse
 
@@ -136,7 +141,7 @@ def _inward(rows: Array, equal: Array, tight: Array) -> tuple[Array, Array]:
     return result.x[:n], equal
 
 
-def _null_space(rows: Array, precision: float) -> tuple[Array, Array]:
+def _null_space(rows: np.ndarray, precision: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the indices of independent rows, and an orthonormal basis of what they leave free."""
     from scipy import linalg
 
@@ -148,7 +153,7 @@ def _null_space(rows: Array, precision: float) -> tuple[Array, Array]:
     return np.sort(order[:rank]), basis * (np.linalg.norm(basis, axis=1, keepdims=True) > 1e-12)
 
 
-def _recession(rows: Array) -> Array | None:
+def _recession(rows: np.ndarray) -> np.ndarray | None:
     """Return a direction along which no row ever binds, or `None`."""
     _, lines = _null_space(rows, 0)
     if lines.shape[1]:
@@ -158,7 +163,9 @@ def _recession(rows: Array) -> Array | None:
     return result.x if result.fun < -0.5 else None
 
 
-def simple_bounds(rows: Array, limits: Array, equal: Array) -> tuple[Array, Array]:
+def simple_bounds(
+    rows: np.ndarray, limits: np.ndarray, equal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the bounds that rows with a single variable state."""
     lower, upper = np.full(rows.shape[1], -np.inf), np.full(rows.shape[1], np.inf)
     for i in np.flatnonzero(np.count_nonzero(rows, axis=1) == 1):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxreflect.core.host import Array
-
 _PRUNING_BUDGET = 2e10
 """Operations to spend on proving rows redundant. A redundant row costs time and does no harm."""
 
 
-def centre_and_round(rows: Array, slack: Array, *, bounded: bool) -> tuple[Array, Array]:
+def centre_and_round(
+    rows: np.ndarray, slack: np.ndarray, *, bounded: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the analytic centre of `rows @ y <= slack`, and the axes of its Dikin ellipsoid.
 
     The origin must be strictly inside. An unbounded set is first cut by a box about it.
@@ -34,7 +34,7 @@ def centre_and_round(rows: Array, slack: Array, *, bounded: bool) -> tuple[Array
     return centre, solve_triangular(r, np.eye(dim))
 
 
-def irredundant(rows: Array) -> Array:
+def irredundant(rows: np.ndarray) -> np.ndarray:
     """Return which rows of `rows @ u <= 1` are needed.
 
     A row is redundant when it is a convex combination of the others and of zero.

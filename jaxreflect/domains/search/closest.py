@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxreflect.core.functions import Function
-from jaxreflect.core.host import Array, Tree, rounding
+from jaxreflect.core.host import Tree, rounding
 from jaxreflect.core.numerics import jaxreflect_any_chain, norm, polar, select
 from jaxreflect.core.settings import entry_point
 
@@ -108,7 +109,7 @@ def _search(fn: Function, x: Array, start: Array, active: Array, limit: int) -> 
         return jaxreflect_any_chain(state[1]) & (state[2] < limit)
 
     foot = _leap(fn, start)
-    return jax.lax.while_loop(searching, improve, (foot, unsettled(foot), 0))[0]
+    return jax.lax.while_loop(searching, improve, (foot, unsettled(foot), jnp.zeros((), int)))[0]
 
 
 def _search_widely(fn: Function, x: Array) -> Array:
@@ -139,7 +140,7 @@ def closest_point(near: bool, fn: Function, x: Array, active: Array) -> tuple[Ar
     """
     if near:
         foot = _search(fn, x, x, active > 0, 40)
-        return select(active > 0, (foot.point, foot.normal), (x, np.full(x.size, x.size**-0.5)))
+        return select(active > 0, (foot.point, foot.normal), (x, jnp.full_like(x, x.size**-0.5)))
     foot = _Foot.at(fn, _search_widely(fn, x))
     # At a point with no gradient, such as the tip of a cone, face along the way from x.
     side = jnp.where(fn(x) <= 0, -1, 1)
