@@ -177,7 +177,8 @@ def measure(
 
     moments = _combine(result.totals, stops[-1], centre)
     if not is_traced(result):
-        verdict.judge_transitions(result.totals, int(stops[-1]), warm.method)
+        counts = {k: v for k, v in result.totals.items() if k not in ("mean", "change", "score")}
+        verdict.judge_transitions(counts, int(stops[-1]), warm.method)
         labels = effort.names.labels(posed.domain.dim)
         verdict.judge_draws(result.records, labels, warm.method, stride)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(moments)):
