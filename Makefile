@@ -25,7 +25,7 @@ docs: $(VENV)/.has-dev
 notebooks: $(VENV)/.has-dev
 	$(RUN) .ci/notebooks.py $(SAVE) notebooks/*.ipynb
 
-# ONLY="steps ess" runs some of them.
+# ONLY="steps ess" runs some of them. bench/posteriordb.py needs data, and is run apart.
 bench: $(VENV)/.has-bench
 	$(RUN) -m bench $(ONLY)
 
