@@ -76,7 +76,7 @@ def update_flagged(
 
     # The loop carries tables: XLA does not vectorise a loop that has a reshape fused into it.
     rows = jnp.split(store(flag), _ROWS)
-    waiting = sum(jnp.where(row, np.uint32(1 << i), 0) for i, row in enumerate(rows))
+    waiting: Array = sum(jnp.where(row, np.uint32(1 << i), 0) for i, row in enumerate(rows))
     tables = [x.reshape(*x.shape[:-1], _ROWS, columns) for x in values]
     _, tables = lax.while_loop(lambda s: any_chain(s[0] != 0), take_round, (waiting, tables))
     return list(map(flat, tables))

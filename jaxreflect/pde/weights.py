@@ -48,7 +48,7 @@ class FeynmanKac(Observer):
     flux: Term = None
     timed: bool = static(default=False)
 
-    def _at(self, term: Term, t: Array, x: Array) -> Array:
+    def _at(self, term: Term, t: Array, x: Array) -> Array | float:
         return 0.0 if term is None else term(t, x) if self.timed else term(x)
 
     def visitor(self, sde: ReflectedSDE, now: Moment) -> tuple[Visit | None, Tree]:

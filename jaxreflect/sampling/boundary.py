@@ -94,7 +94,7 @@ class _Reservoir(Walk):
             _, _, h = source.grid(clock)
             variates = bits.flat(noise[1:])
             inner, wall = mirror.advance(
-                source.sde, source.domain, 0.0, inner, variates, h, visit, kept
+                source.sde, source.domain, jnp.zeros(()), inner, variates, h, visit, kept
             )
             new, tally = wall.visits, {"failed": wall.failed, "nonfinite": wall.nonfinite}
         return (inner, new, age + 1), tally | {
