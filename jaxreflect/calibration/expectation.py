@@ -18,21 +18,21 @@ from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
-from jaxreflect.sampling.names import flatten
+from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
 from jaxreflect.sampling.posed import Posed
 
 
 @widening_entry_point
 def expectation(
     key: Key,
-    f: Callable[[Any], Any],
-    logdensity: Callable[[Any], Any] | None,
-    domain: Any,
+    f: Callable[[Tree], Tree],
+    logdensity: Density | None,
+    domain: Domains,
     *,
     num_chains: int | None = None,
     num_draws: int = 2000,
     method: str = "auto",
-    constraint: Any = None,
+    constraint: Constraint | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate the mean of `f` under a density restricted to a domain, with exact kernels.
@@ -86,19 +86,19 @@ def _estimate(flat: Array, result: Tree) -> Estimate:
 
 
 @entry_point
-def gradient(fun: Callable[[Any], Estimate], params: Any) -> Estimate:
+def gradient(fun: Callable[[Any], Estimate], params: Tree) -> Estimate:
     """Return the gradient of an estimate with respect to `params`, with its standard error.
 
     Args:
         fun: Maps `params` to an `Estimate` whose value is an array: from `expectation`,
             `log_normalizer`, a PDE solver, or a field of an average.
-        params: Any pytree of floats, a domain included.
+        params: Tree pytree of floats, a domain included.
 
     Returns:
         An estimate in the structure of `params`. The value's own axes come first in each leaf.
     """
 
-    def replicates(params: Any) -> Array:
+    def replicates(params: Tree) -> Array:
         estimate = fun(params)
         if not isinstance(estimate, Estimate) or not hasattr(estimate.replicates, "shape"):
             raise TypeError(

@@ -6,8 +6,7 @@ resamples and moves the particles with an exact kernel, so the mass is a product
 however small it is. Groups of particles never mix, and their spread gives the standard error.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +30,7 @@ from jaxreflect.estimate import Estimate, summarise
 from jaxreflect.kernels import hamiltonian, reflect
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.convergence import FAMILIES
-from jaxreflect.sampling.names import flatten
+from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
 from jaxreflect.sampling.posed import Posed
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import metric
@@ -241,12 +240,12 @@ def _anneal(key: Array, posed: Posed, particles: int, effort: Effort) -> Array:
 @widening_entry_point
 def log_normalizer(
     key: Key,
-    logdensity: Callable[[Any], Any] | None,
-    domain: Any,
+    logdensity: Density | None,
+    domain: Domains,
     *,
     num_particles: int = 2**16,
     num_draws: int = 2000,
-    constraint: Any = None,
+    constraint: Constraint | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate the logarithm of the integral of `exp(logdensity)` over a domain.

@@ -1,5 +1,6 @@
 """Names for what users pass in."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -17,3 +18,5 @@ LogDensity: TypeAlias = Callable[[jax.Array], jax.Array]
 
 Coefficient: TypeAlias = Numbers | Callable[..., Numbers]
 """A constant, or a function of `x` or of `(t, x)`."""
+
+FilePath: TypeAlias = str | os.PathLike[str]

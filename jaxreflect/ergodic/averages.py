@@ -19,7 +19,7 @@ from jaxreflect.core.host import (
     warn,
 )
 from jaxreflect.core.precision import widening_entry_point
-from jaxreflect.core.types import Key, Numbers
+from jaxreflect.core.types import FilePath, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.devices import default_chains
@@ -40,22 +40,22 @@ from jaxreflect.paths.walks import INCREMENTS
 
 @widening_entry_point
 def time_average(
-    key: Any,
+    key: Key,
     sde: ReflectedSDE,
     domain: Domain,
-    x0: Any,
-    interior: Callable[[Any], Any] | None = None,
-    boundary: Callable[[Any], Any] | None = None,
-    t1: Any = None,
-    burn_in: Any = None,
-    step_size: Any = None,
+    x0: Numbers,
+    interior: Callable[[jax.Array], Tree] | None = None,
+    boundary: Callable[[jax.Array], Tree] | None = None,
+    t1: Numbers | None = None,
+    burn_in: Numbers | None = None,
+    step_size: Numbers | None = None,
     num_chains: int | None = None,
     *,
     tolerance: float | None = None,
     budget: float | None = None,
     increments: str = "sign",
     extend: Averages | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
 ) -> Averages:
@@ -93,22 +93,22 @@ def time_average(
 
 @widening_entry_point
 def ensemble_average(
-    key: Any,
+    key: Key,
     sde: ReflectedSDE,
     domain: Domain,
-    x0: Any,
-    interior: Callable[[Any], Any] | None = None,
-    boundary: Callable[[Any], Any] | None = None,
-    t1: Any = None,
-    burn_in: Any = None,
-    step_size: Any = None,
+    x0: Numbers,
+    interior: Callable[[jax.Array], Tree] | None = None,
+    boundary: Callable[[jax.Array], Tree] | None = None,
+    t1: Numbers | None = None,
+    burn_in: Numbers | None = None,
+    step_size: Numbers | None = None,
     num_chains: int | None = None,
     *,
     tolerance: float | None = None,
     budget: float | None = None,
     increments: str = "sign",
     extend: Averages | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
 ) -> Averages:
@@ -123,7 +123,7 @@ def ensemble_average(
 
 def _average(
     *, ensemble: bool, key: Key, sde: ReflectedSDE, domain: Domain, x0: Numbers, interior: Any,
-    boundary: Any, t1: Any, burn_in: Any, step_size: Any, num_chains: Any, tolerance: Any,
+    boundary: Any, t1: Any, burn_in: Any, step_size: Numbers, num_chains: Any, tolerance: Any,
     budget: Any, increments: str, extend: Any, checkpoint: Any, checkpoint_every: Any,
     progress: bool | None,
 ) -> Averages:  # fmt: skip

@@ -10,6 +10,7 @@ from jaxreflect.core import storage
 from jaxreflect.core.display import html_table
 from jaxreflect.core.host import Array, Tree
 from jaxreflect.core.pytree import pytree, static
+from jaxreflect.core.types import FilePath
 from jaxreflect.estimate import Estimate
 
 
@@ -49,7 +50,7 @@ class Averages:
     def _estimates(self) -> dict[str, Estimate | None]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name[0] != "_"}  # type: ignore[arg-type]
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the result to a file, atomically. `rf.load` reads it back.
 
         Observables must have returned arrays, or dicts, lists and tuples of them.

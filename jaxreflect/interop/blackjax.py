@@ -11,11 +11,12 @@ from jaxreflect.core import bits, checks
 from jaxreflect.core.extras import require
 from jaxreflect.core.host import Array
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, Numbers
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.search.starts import check_points
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.sde import langevin
-from jaxreflect.sampling.names import flatten
+from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
 from jaxreflect.sampling.target import KERNELS
 
 __all__ = ["bijector", "billiard", "mirror", "reflect", "smc_kernel"]
@@ -31,7 +32,13 @@ class _Mirror:
     @staticmethod
     @entry_point
     def step(
-        key: Any, state: Any, logdensity: Any, domain: Domain, *, step_size: Any, metric: Any = None
+        key: Key,
+        state: Any,
+        logdensity: Any,
+        domain: Domain,
+        *,
+        step_size: Numbers,
+        metric: Numbers | None = None,
     ) -> tuple[hamiltonian.State, hamiltonian.Info]:
         sde = langevin(logdensity, 2**0.5 * hamiltonian.as_scale(metric, domain.dim))
         noise = bits.flat(jax.random.bits(key, (domain.dim,), "uint32"))
@@ -68,7 +75,7 @@ def _bind(
         return convert(kernel.init(x, of_vector(logdensity_fn), domain), names.unpack)
 
     @entry_point
-    def step(rng_key: Any, state: Any, logdensity_fn: Any, **parameters: Any) -> Any:
+    def step(rng_key: Key, state: Any, logdensity_fn: Any, **parameters: Any) -> Any:
         state = convert(state, lambda values: jnp.asarray(names.pack(values, "position")))
         state, info = kernel.step(rng_key, state, of_vector(logdensity_fn), domain, **parameters)
         return convert(state, names.unpack), info
@@ -77,7 +84,11 @@ def _bind(
 
 
 def _algorithm(
-    kernel: Any, logdensity_fn: Any, domain: Any, constraint: Any, parameters: dict[str, Any]
+    kernel: Any,
+    logdensity_fn: Density | None,
+    domain: Domains,
+    constraint: Any,
+    parameters: dict[str, Any],
 ) -> Any:
     init, step = _bind(kernel, domain, constraint)
     return _blackjax.base.SamplingAlgorithm(
@@ -87,7 +98,12 @@ def _algorithm(
 
 
 def reflect(
-    logdensity_fn: Any, domain: Any, step_size: Any, *, constraint: Any = None, **parameters: Any
+    logdensity_fn: Density | None,
+    domain: Domains,
+    step_size: Numbers,
+    *,
+    constraint: Constraint | None = None,
+    **parameters: Any,
 ) -> Any:
     """Return outside-reflection HMC as a `SamplingAlgorithm`.
 
@@ -100,7 +116,12 @@ def reflect(
 
 
 def billiard(
-    logdensity_fn: Any, domain: Any, step_size: Any, *, constraint: Any = None, **parameters: Any
+    logdensity_fn: Density | None,
+    domain: Domains,
+    step_size: Numbers,
+    *,
+    constraint: Constraint | None = None,
+    **parameters: Any,
 ) -> Any:
     """Return billiards as a `SamplingAlgorithm`, with the parameters of its kernel."""
     return _algorithm(
@@ -109,7 +130,12 @@ def billiard(
 
 
 def bijector(
-    logdensity_fn: Any, domain: Any, step_size: Any, *, constraint: Any = None, **parameters: Any
+    logdensity_fn: Density | None,
+    domain: Domains,
+    step_size: Numbers,
+    *,
+    constraint: Constraint | None = None,
+    **parameters: Any,
 ) -> Any:
     """Return HMC through a bijector as a `SamplingAlgorithm`. Positions stay in the domain."""
     return _algorithm(
@@ -118,7 +144,12 @@ def bijector(
 
 
 def mirror(
-    logdensity_fn: Any, domain: Any, step_size: Any, *, constraint: Any = None, metric: Any = None
+    logdensity_fn: Density | None,
+    domain: Domains,
+    step_size: Numbers,
+    *,
+    constraint: Constraint | None = None,
+    metric: Numbers | None = None,
 ) -> Any:
     """Return the mirror walk as a `SamplingAlgorithm`. Its bias is of the order of `step_size`."""
     return _algorithm(
@@ -126,7 +157,9 @@ def mirror(
     )
 
 
-def smc_kernel(domain: Any, method: str = "reflect", *, constraint: Any = None) -> tuple[Any, Any]:
+def smc_kernel(
+    domain: Domains, method: str = "reflect", *, constraint: Constraint | None = None
+) -> tuple[Any, Any]:
     """Return `(mcmc_step_fn, mcmc_init_fn)` for BlackJAX's tempered SMC.
 
     `method` must be exact, since SMC's weights assume that. Its parameters go in `mcmc_parameters`.

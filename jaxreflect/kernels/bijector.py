@@ -4,10 +4,11 @@ It copes with densities that vanish or blow up at those walls. Any other walls s
 handled by outside reflection.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxreflect.core.host import Array
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, Numbers
 from jaxreflect.domains.charts import Chart
 from jaxreflect.domains.composition.charting import without_walls
 from jaxreflect.domains.composition.views import Pullback
@@ -55,7 +56,7 @@ def pull_back(logdensity: LogDensity | None, chart: Chart) -> LogDensity:
 
 
 @entry_point
-def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
+def init(position: Numbers, logdensity: LogDensity | None, domain: Domain) -> State:
     """Return the state at a point inside the domain. `logdensity=None` is uniform."""
     chart, _ = _unconstrain(domain)
     position = hamiltonian.as_position(position, domain.dim)
@@ -65,14 +66,14 @@ def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
 
 @entry_point
 def step(
-    key: Any,
+    key: Key,
     state: State,
     logdensity: LogDensity | None,
     domain: Domain,
     *,
-    step_size: Any,
-    num_steps: Any = 8,
-    metric: Any = None,
+    step_size: Numbers,
+    num_steps: Numbers = 8,
+    metric: Numbers | None = None,
 ) -> tuple[State, Info]:
     """Take one transition that leaves the density, restricted to the domain, invariant.
 

@@ -5,7 +5,7 @@ rejected, never cut short. Slacks are recomputed before each flight and the end 
 afresh, so rounding cannot carry a point outside.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed, dot, jaxreflect_any_chain, norm
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, Numbers
 from jaxreflect.domains.composition.assembly import assemble
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry, onto_hull
@@ -29,15 +30,15 @@ __all__ = ["init", "step"]
 
 @entry_point
 def step(
-    key: Any,
+    key: Key,
     state: State,
     logdensity: LogDensity | None,
     domain: Domain,
     *,
-    step_size: Any,
-    num_steps: Any = 8,
-    metric: Any = None,
-    max_bounces: Any = 1000,
+    step_size: Numbers,
+    num_steps: Numbers = 8,
+    metric: Numbers | None = None,
+    max_bounces: Numbers = 1000,
 ) -> tuple[State, Info]:
     """Take one transition that leaves the density, restricted to the domain, invariant.
 

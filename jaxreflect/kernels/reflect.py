@@ -5,14 +5,13 @@ the wall's normal there. Every map keeps volume and the path is reversible, so a
 of the end point makes the kernel exact, with no search for the wall.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import apply, apply_transposed
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.kernels import hamiltonian
@@ -22,21 +21,21 @@ __all__ = ["init", "step"]
 
 
 @entry_point
-def init(position: Any, logdensity: LogDensity | None, domain: Domain) -> State:
+def init(position: Numbers, logdensity: LogDensity | None, domain: Domain) -> State:
     """Return the state at a point inside the domain. `logdensity=None` is uniform."""
     return hamiltonian.at(hamiltonian.as_position(position, domain.dim), logdensity)
 
 
 @entry_point
 def step(
-    key: Any,
+    key: Key,
     state: State,
     logdensity: LogDensity | None,
     domain: Domain,
     *,
-    step_size: Any,
-    num_steps: Any = 8,
-    metric: Any = None,
+    step_size: Numbers,
+    num_steps: Numbers = 8,
+    metric: Numbers | None = None,
 ) -> tuple[State, Info]:
     """Take one transition that leaves the density, restricted to the domain, invariant.
 

@@ -1,6 +1,7 @@
 """Draws as ArviZ data, on ArviZ 0.23 and 1.x."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ from jaxreflect.core.host import Array
 
 
 def inference_data(
-    groups: dict[str, dict[str, Array]], dims: Any = None, coords: Any = None
+    groups: dict[str, dict[str, Array]],
+    dims: Mapping[str, Sequence[str]] | None = None,
+    coords: Mapping[str, Sequence[object]] | None = None,
 ) -> Any:
     """Return ArviZ data from groups of named arrays, whose leading axes are chains and draws."""
     arviz = require("arviz", "arviz")

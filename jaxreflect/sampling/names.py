@@ -4,16 +4,27 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import Array, Tree, namespace
+from jaxreflect.core.types import Numbers
 from jaxreflect.domains.composition.product import Product
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.shapes.box import Box
 from jaxreflect.domains.shapes.implicit import LevelSet
+
+Domains: TypeAlias = Domain | Mapping[str, "Domains"]
+"""A domain, or a dict of them, which may be nested."""
+
+Density: TypeAlias = Callable[[Tree], Numbers]
+"""A log density of parameters that have the form of their `Domains`."""
+
+Constraint: TypeAlias = Callable[[Tree], Tree] | Domain
+"""Maps such parameters to numbers that must be at most zero."""
 
 Path = tuple[str, ...]
 """The keys that lead to a parameter. With none, the parameter is the whole point."""

@@ -2,6 +2,7 @@
 
 import functools
 import html
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxreflect.core import storage
 from jaxreflect.core.host import Array, Tree, is_traced
 from jaxreflect.core.pytree import pytree, static
+from jaxreflect.core.types import FilePath
 from jaxreflect.sampling import migration
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.export import inference_data
@@ -88,7 +90,12 @@ class Samples:
             divergences=round(totals["divergent"]),
         )
 
-    def to_arviz(self, *, dims: Any = None, coords: Any = None) -> Any:
+    def to_arviz(
+        self,
+        *,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Sequence[object]] | None = None,
+    ) -> Any:
         """Return ArviZ data: an `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x.
 
         A nested parameter is named by its keys, joined with dots.
@@ -116,7 +123,7 @@ class Samples:
         n_steps = np.broadcast_to(steps, shape)
         return common | {"diverging": self.diverging, "energy": self.energy, "n_steps": n_steps}
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the result to a file, atomically. `rf.load` reads it back."""
         header = {"method": self.method, "names": self._names.shapes, "problem": self._problem}
         arrays = {

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,10 +13,11 @@ from jaxreflect.core import checks, identity
 from jaxreflect.core.host import Array, Tree, float_type, is_traced, warn
 from jaxreflect.core.precision import in_enough_precision, on_host, widen, widening_entry_point
 from jaxreflect.core.settings import entry_point, own_settings
+from jaxreflect.core.types import FilePath, Key, Numbers
 from jaxreflect.engine.monitor import Monitor, open_monitor
 from jaxreflect.errors import Interrupted
 from jaxreflect.sampling import migration, summary, verdict
-from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.names import Constraint, Density, Domains, Names
 from jaxreflect.sampling.request import Request
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sampler import Sampler, join
@@ -29,22 +29,22 @@ _FIRST_DRAWS = 32
 
 @widening_entry_point
 def sample(
-    key: Any,
-    logdensity: Callable[[Any], Any] | None,
-    domain: Any,
+    key: Key,
+    logdensity: Density | None,
+    domain: Domains,
     num_chains: int | None = None,
     num_draws: int | None = None,
     num_warmup: int | None = None,
     thin: int | None = None,
     method: str = "auto",
-    step_size: Any = None,
-    init: Any = None,
+    step_size: Numbers | None = None,
+    init: Tree = None,
     *,
-    constraint: Any = None,
-    metric: Any = "auto",
+    constraint: Constraint | None = None,
+    metric: str | Numbers = "auto",
     target_ess: float | None = None,
     extend: Samples | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
 ) -> Samples:
@@ -97,7 +97,7 @@ def draw(
     *,
     num_draws: int | None = None,
     target_ess: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
     shown: Callable[[Samples], dict[str, Array]] | None = None,
@@ -145,9 +145,9 @@ def draw(
 
 @entry_point
 def sample_chunks(
-    key: Any,
-    logdensity: Callable[[Any], Any] | None,
-    domain: Any,
+    key: Key,
+    logdensity: Density | None,
+    domain: Domains,
     *,
     chunk_size: int = DEFAULT_DRAWS,
     num_draws: int | None = None,

@@ -47,7 +47,7 @@ SHAPES = {
 @pytest.mark.parametrize("name", SHAPES)
 def test_each_domain_s_gradient(key, name):
     build, f, truth = SHAPES[name]
-    slope = rf.gradient(lambda p: rf.expectation(key, f, None, build(p), num_draws=1000), 1.0)
+    slope = rf.gradient(lambda p: rf.expectation(key, f, None, build(p), num_draws=3000), 1.0)
     assert_estimates(slope, truth, sharper_than=0.03 * abs(truth))
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxreflect.core.host import Array, is_eager, is_traced, namespace
 from jaxreflect.engine.monitor import Monitor
-from jaxreflect.sampling import probe, verdict
+from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Chain, Tuning
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.posed import Posed
 from jaxreflect.sampling.target import Target
-from jaxreflect.sampling.warmup import choice, starts
+from jaxreflect.sampling.warmup import choice, review, starts
 from jaxreflect.sampling.warmup.schedule import Schedule
 from jaxreflect.sampling.warmup.starts import Found
 from jaxreflect.sampling.warmup.tempering import tempered
@@ -53,7 +53,7 @@ def _begin(
     return job.begin(kernel, target, points, starts.first_tuning(target, job.options, scale), spent)
 
 
-def _review(job: Schedule, target: Target, now: Progress) -> tuple[Target, Progress]:
+def _reconsider(job: Schedule, target: Target, now: Progress) -> tuple[Target, Progress]:
     """Tune a kernel, and ask at each check of the mixing whether another would do better."""
 
     def is_due(checks: Array, now: Progress) -> Array:
@@ -91,7 +91,7 @@ def _plain(job: Schedule, given: Array | None) -> tuple[Target, Progress]:
     target, now = _begin(job, kernel, found, given)
     free = options.method == "auto" and options.scale is None and options.step_size is None
     if free and is_eager(job.key, target, now):
-        return _review(job, target, now)
+        return _reconsider(job, target, now)
     return target, job.tune(kernel, target, now, job.is_over)
 
 
@@ -121,8 +121,8 @@ def warm_up(
             target, now = _plain(job, given)
         if not is_traced(now) and now.windows > 0:
             settled = bool(now.settled) or options.num_warmup is not None
-            verdict.judge_warm_up(target, now.tuning, now.centre, now.level, names, settled=settled)
+            review.judge_warm_up(target, now.tuning, now.centre, now.level, names, settled=settled)
             if target.walls is not None and now.tuning.thin > 1:
-                verdict.judge_walls(posed.prepared, probe.to_user(target, now.recent[:, -1, :-1]))
+                review.judge_walls(posed.prepared, probe.to_user(target, now.recent[:, -1, :-1]))
     kept = jax.tree.map(lambda x: x[:chains], now.chains)
     return Warm(target, kept, now.tuning, now.centre, now.transitions)

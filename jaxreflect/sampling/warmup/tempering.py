@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxreflect.core import bits
 from jaxreflect.core.host import Array, cast, is_traced, namespace
-from jaxreflect.sampling import probe, verdict
+from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target
-from jaxreflect.sampling.warmup import mixing, modes, starts
+from jaxreflect.sampling.warmup import mixing, modes, review, starts
 from jaxreflect.sampling.warmup.modes import ROUND, Fits
 from jaxreflect.sampling.warmup.schedule import Schedule
 from jaxreflect.sampling.warmup.starts import Found
@@ -54,7 +54,7 @@ def _cover(job: Schedule, target: Target, found: Found, spent: Array) -> tuple[P
             break
         kept, before = modes.distinct(fits), len(fits.log_mass)
         if len(kept) + ROUND > modes.most_modes(target.dim):
-            verdict.too_many_modes(len(kept))
+            review.too_many_modes(len(kept))
             break
         rest = jax.tree.map(lambda x, missed=missed: x[missed], found)
         now, more = _fit(job, f"modes{count}", target, rest, now.transitions)
