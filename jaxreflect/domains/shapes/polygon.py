@@ -1,116 +1,82 @@
-"""Simple polygons in the plane."""
+"""Polygons in the plane, with holes."""
 
-from typing import Any
+from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import Array, known
-from jaxreflect.core.numerics import dot, first_largest, norm, polar, select
+from jaxreflect.core.display import as_typed
+from jaxreflect.core.host import Array, known, namespace
 from jaxreflect.core.pytree import assign, pytree
+from jaxreflect.core.types import Numbers
 from jaxreflect.domains.domain import Domain
-from jaxreflect.domains.geometry import Contact, Geometry, Wall, along
+from jaxreflect.domains.meshes.geometry import MeshGeometry
+from jaxreflect.domains.meshes.index import MOST_FACES, arrange
+from jaxreflect.domains.meshes.rings import check_rings, ring_faces, ring_name
 from jaxreflect.errors import DomainError
 
 
-def _cross(a: Array, b: Array) -> Array:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
-def _check_simple(vertices: Array) -> None:
-    edges = np.roll(vertices, -1, axis=0) - vertices
-    if not edges.any(axis=1).all():
-        i = int(np.argmin(edges.any(axis=1)))
-        raise DomainError(f"vertices {i} and {(i + 1) % len(edges)} coincide; remove one")
-    for i, (start, edge) in enumerate(zip(vertices, edges, strict=True)):
-        offsets = vertices - start
-        straddles = _cross(edge, offsets) * _cross(edge, np.roll(offsets, -1, axis=0)) < 0
-        crosses = straddles & (_cross(edges, offsets) * _cross(edges, offsets - edge) < 0)
-        crosses[[i - 1, i, (i + 1) % len(edges)]] = False
-        if crosses.any():
-            raise DomainError(
-                f"the edges from vertices {i} and {int(np.argmax(crosses))} cross; "
-                "list the vertices in order around the outline"
-            )
-    if abs(_cross(vertices - vertices[0], edges).sum()) <= 1e-12 * np.sum(edges**2):
-        raise DomainError("vertices enclose no area; pass at least three that are not in line")
+def _as_ring(value: Numbers, name: str) -> Array:
+    ring = checks.numbers(value, name, DomainError)
+    if name != "vertices" and ring.shape == (2,):
+        raise DomainError(f"{name} is a single point; pass a list of outlines, as in holes=[hole]")
+    checks.shaped(ring, name, (None, 2), DomainError)
+    values = known(ring)
+    closed = values is not None and len(values) > 3 and (values[0] == values[-1]).all()
+    return ring[:-1] if closed else ring
 
 
 @pytree
 class Polygon(Domain):
-    """The inside of a polygon, convex or not.
+    """The inside of a polygon, convex or not, less any holes. It may have 1,000,000 vertices.
 
     Attributes:
         vertices: Shape `(n, 2)`, in order around the outline, either way round. The first may
             be repeated at the end.
+        holes: A list of more such outlines. They may touch the first and each other, but not cross.
     """
 
-    vertices: Any
+    vertices: Array
+    holes: tuple[Array, ...] = ()
 
-    def __post_init__(self) -> None:
-        vertices = checks.numbers(self.vertices, "vertices", DomainError)
-        checks.shaped(vertices, "vertices", (None, 2), DomainError)
-        values = known(vertices)
-        if values is not None and len(values) > 3 and (values[0] == values[-1]).all():
-            vertices = vertices[:-1]
-        assign(self, vertices=vertices)
+    def __init__(self, vertices: Numbers, holes: Iterable[Numbers] | None = ()) -> None:
+        if isinstance(holes, str) or not (holes is None or np.iterable(holes)):
+            raise DomainError(f"holes is {holes!r:.80}; pass a list of arrays of shape (n, 2)")
+        given = [vertices, *(() if holes is None else holes)]
+        rings = [_as_ring(ring, ring_name(i)) for i, ring in enumerate(given)]
+        if (count := sum(map(len, rings))) > MOST_FACES:
+            raise DomainError(
+                f"the polygon has {count:,} vertices, and the limit is {MOST_FACES:,}; simplify "
+                "it, as shapely.simplify does"
+            )
+        assign(self, vertices=rings[0], holes=tuple(rings[1:]))
         self.check()
 
     @property
     def dim(self) -> int:
         return 2
 
+    def _joined(self) -> tuple[Array, Array | None, tuple[int, ...]]:
+        """Return the rings end to end, the same in float64 if known, and their lengths."""
+        rings = [self.vertices, *self.holes]
+        values = known(rings)
+        values = None if values is None else np.concatenate(values, dtype=float)
+        return namespace(rings).concatenate(rings), values, tuple(map(len, rings))
+
     def check(self) -> None:
-        checks.finite(self.vertices, "vertices", DomainError)
-        if (values := known(self.vertices)) is not None:
-            _check_simple(np.asarray(values, float))
+        for i, ring in enumerate([self.vertices, *self.holes]):
+            checks.finite(ring, ring_name(i), DomainError)
+        _, values, sizes = self._joined()
+        if values is not None:
+            check_rings(values, sizes)
 
-    def geometry(self) -> Geometry:
-        return PolygonGeometry(self.vertices)
+    def geometry(self) -> MeshGeometry:
+        points, values, sizes = self._joined()
+        fixed = lax.stop_gradient(points) if values is None else values
+        return MeshGeometry(points, arrange(fixed, ring_faces(fixed, sizes)))
 
-
-@pytree
-class PolygonGeometry(Geometry):
-    vertices: Array
-
-    dim = 2
-    flat = True
-
-    def bounds(self) -> tuple[Array, Array]:
-        return jnp.min(self.vertices, axis=0), jnp.max(self.vertices, axis=0)
-
-    def inside(self, x: Array) -> Array:
-        start, end = self.vertices, jnp.roll(self.vertices, -1, axis=0)
-        rising = end[:, 1] > start[:, 1]
-        level = (start[:, 1] > x[1]) != (end[:, 1] > x[1])
-        crossings = jnp.sum(level & ((_cross(end - start, x - start) > 0) == rising))
-        return crossings & 1 == 1
-
-    def _edge(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return the start, the vector and the inward normal of the edge closest to `x`."""
-        edges = jnp.roll(self.vertices, -1, axis=0) - self.vertices
-        turn = jnp.sign(jnp.sum(_cross(self.vertices - self.vertices[0], edges)))
-        normals = turn * edges[:, ::-1] * jnp.array([-1, 1]) / norm(edges)[:, None]
-        offsets = x - self.vertices
-        share = jnp.clip(jnp.sum(offsets * edges, -1) / jnp.sum(edges * edges, -1), 0, 1)
-        distances = norm(offsets - share[:, None] * edges)
-        # Two edges tie at a vertex: take the one whose line is further from x, on x's side.
-        heights = jnp.where(self.inside(x), 1, -1) * jnp.sum(offsets * normals, -1)
-        chosen = first_largest(jax.lax.stop_gradient(1e-4 * heights - distances)).astype(x.dtype)
-        return dot(chosen, self.vertices), dot(chosen, edges), dot(chosen, normals)
-
-    def wall(self, x: Array) -> Wall:
-        start, _, normal = self._edge(x)
-        return lambda z: along(z, normal, jnp.sum((start - z) * normal))
-
-    def nearest(self, x: Array) -> Contact:
-        start, edge, normal = self._edge(x)
-        share = jnp.sum((x - start) * edge) / jnp.sum(edge * edge)
-        point = start + jnp.clip(share, 0, 1) * edge
-        distance, towards = polar(point - x)
-        side = jnp.where(self.inside(x), -1, 1)
-        at_vertex = ((share < 0) | (share > 1)) & (distance > 1e-6 * norm(edge))
-        on_edge = Contact(point, normal, jnp.sum((start - x) * normal))
-        return select(at_vertex, Contact(point, side * towards, side * distance), on_edge)
+    def __repr__(self) -> str:
+        holes = [as_typed(hole) for hole in self.holes[:2]] + ["..."] * (len(self.holes) > 2)
+        listed = f", holes=[{', '.join(holes)}]" if holes else ""
+        return f"Polygon({as_typed(self.vertices)}{listed})"
