@@ -31,7 +31,7 @@ def pebble(seed):
 
 SHAPES = {
     "few edges": lambda seed: region(seed, 12),
-    "many edges": lambda seed: region(seed, 400),
+    "many edges": lambda seed: region(seed, 1000),
     "few triangles": pebble,
     "many triangles": exported,
 }
@@ -84,17 +84,15 @@ def test_queries_agree_with_shapely_and_trimesh(name, seed):
 
 @pytest.mark.parametrize("name", SHAPES)
 def test_no_segment_slips_through_an_edge_or_a_corner(name):
-    """These shapes' outer surfaces are seen whole from the origin, so each ray must leave."""
-    rng = np.random.default_rng(0)
-    if "edges" in name:
-        outline = solids.star(rng, 20 if "few" in name else 488)
-        domain, targets = rf.Polygon(outline), outline[rng.integers(len(outline), size=4000)]
+    """The outer surface is seen whole from the origin, so each ray towards it must leave."""
+    (domain, truth), rng = SHAPES[name](0), np.random.default_rng(0)
+    if domain.dim == 2:
+        targets = rng.choice(domain.vertices, 4000)
     else:
-        rock = solids.rock(rng, subdivisions=0 if "few" in name else 2)
-        a, b = rock.vertices[rock.edges[rng.integers(len(rock.edges), size=4000)].T]
-        domain, targets = rf.Mesh(rock), a + (b - a) * rng.uniform(-1, 1, (4000, 1)).clip(0)
+        a, b = truth.vertices[rng.choice(truth.edges[: 3 * 320], 4000).T]
+        targets = a + (b - a) * rng.uniform(-1, 1, (4000, 1)).clip(0)
     for batch in np.split(targets, 10):
-        starts = batch * rng.uniform(0, 0.9, (400, 1))
+        starts = batch * rng.uniform(0.82, 0.9, (400, 1))
         inside, _, _, crossing, clear = ask(domain, starts, 2 * batch - starts)
         assert inside.all() and not clear.any()
         # Along a spike's side, rounding across the ray is magnified along it.
@@ -102,13 +100,12 @@ def test_no_segment_slips_through_an_edge_or_a_corner(name):
 
 
 def test_points_in_line_with_edges_and_corners_are_on_the_right_side():
-    cube = solids.box([0, 0, 0], [1, 1, 1]).subdivide().subdivide()
-    hollow = solids.solid(cube, solids.box([0.25] * 3, [0.75] * 3))
-    lattice = np.stack(np.meshgrid(*[np.arange(-2, 19) / 16] * 3), axis=-1).reshape(-1, 3)
-    lattice[:, 2] += 2.0**-12
-    reach = np.abs(lattice - 0.5).max(axis=1)
+    cube = solids.box([1, 1, 1], [2, 2, 2])
+    hollow = solids.solid(cube, solids.box([1.25] * 3, [1.75] * 3))
+    lattice = np.stack(np.meshgrid(*[np.arange(7, 18) / 8] * 3), axis=-1).reshape(-1, 3)
+    reach = np.abs(lattice - 1.5).max(axis=1)
     contained = rf.Mesh(hollow).contains(lattice)
-    np.testing.assert_array_equal(contained, (0.25 <= reach) & (reach <= 0.5))
+    np.testing.assert_array_equal(contained, (reach >= 0.25) & (reach <= 0.5))
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e6])

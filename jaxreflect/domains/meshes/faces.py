@@ -1,7 +1,7 @@
 """How one face, an edge or a triangle, meets a point or a line.
 
-`corners[i][j]` is coordinate j of corner i, measured from the point in question. Further axes run
-over faces and points. The same code serves NumPy on the host and JAX.
+`corners[i][j]` is coordinate j of corner i. Further axes run over faces and points.
+The same code serves NumPy on the host and JAX.
 """
 
 from collections.abc import Sequence
@@ -75,14 +75,13 @@ def _cut(corners: Corners, chosen: Sequence[Array], rising: bool) -> tuple[Array
     return left > right, [(left - right) * scale, low[2] - (high[2] - low[2]) * low[1] * scale]
 
 
-def pierce(corners: Corners) -> tuple[Array, Array, Array]:
-    """Return whether the last axis passes through a face, whether outwards, and where.
+def pierce(corners: Corners) -> tuple[Array, Array, Array, Array]:
+    """Return whether the last axis passes through a face, whether outwards, and where, as a ratio.
 
     No line slips between two faces, or meets both, whatever the rounding: a triangle is cut down
     to an edge in the plane y = 0, and neighbours decide about the side that they share by the
     same comparison of the same numbers. A face of no area needs no special care.
     """
-    xp = namespace(corners)
     if len(corners) == 2:
         a, b = corners
         first, second = a[0] > 0, b[0] > 0
@@ -92,28 +91,28 @@ def pierce(corners: Corners) -> tuple[Array, Array, Array]:
         first, a = _cut(corners, [~above[i] & above[i + 1] for i in (0, 1)], rising=True)
         second, b = _cut(corners, [above[i] & ~above[i + 1] for i in (0, 1)], rising=False)
         hit = (first != second) & ((above[0] != above[1]) | (above[1] != above[2]))
-    return hit, first, a[1] + (b[1] - a[1]) * _ratio(xp.abs(a[0]), xp.abs(a[0]) + xp.abs(b[0]))
+    return hit, first, a[1] * abs(b[0]) + b[1] * abs(a[0]), abs(a[0]) + abs(b[0])
 
 
-def closest_on_rim(corners: Corners) -> tuple[Vector, Array]:
-    """Return the closest point of a face's sides, and whether the face itself is closer."""
-    xp, normal = namespace(corners), inward(corners)
+def to_rim(corners: Corners, x: Vector) -> tuple[Vector, Array]:
+    """Return the shortest way from `x` to a face's sides, and whether the face lies square to it."""
+    xp, normal = namespace(corners, x), inward(corners)
     best: Vector = []
     within = True
     for start, end in sides(corners):
-        side = minus(end, start)
-        share = _ratio(-inner(start, side), inner(side, side))
-        point = [p + xp.clip(share, 0, 1) * s for p, s in zip(start, side, strict=True)]
+        side, offset = minus(end, start), minus(start, x)
+        share = inner(offset, side) * _ratio(-1, inner(side, side))
+        way = [p + xp.clip(share, 0, 1) * s for p, s in zip(offset, side, strict=True)]
         if len(corners) == 2:
-            return point, (share >= 0) & (share <= 1)
-        best = _choose(inner(point, point) < inner(best, best), point, best) if best else point
-        within = within & (inner(cross(side, start), normal) >= 0)
+            return way, (share >= 0) & (share <= 1)
+        best = _choose(inner(way, way) < inner(best, best), way, best) if best else way
+        within = within & (inner(offset, cross(normal, side)) >= 0)
     return best, within
 
 
-def distances(corners: Corners) -> tuple[Array, Array]:
-    """Return the distance to a face, and that to its plane."""
-    xp, normal = namespace(corners), inward(corners)
-    point, within = closest_on_rim(corners)
-    height = _ratio(xp.abs(inner(corners[0], normal)), xp.sqrt(inner(normal, normal)))
-    return xp.where(within, height, xp.sqrt(inner(point, point))), height
+def distances(corners: Corners, x: Vector) -> tuple[Array, Array]:
+    """Return the distance from `x` to a face, and that to its plane."""
+    xp, normal = namespace(corners, x), inward(corners)
+    way, within = to_rim(corners, x)
+    height = abs(inner(minus(corners[0], x), normal)) * _ratio(1, xp.sqrt(inner(normal, normal)))
+    return xp.where(within, height, xp.sqrt(inner(way, way))), height

@@ -5,10 +5,11 @@ vertices, and has one.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxreflect.core.host import Array, rounding
-from jaxreflect.core.numerics import norm, polar, select
+from jaxreflect.core.numerics import norm, polar
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.geometry import Contact, Geometry, Wall, along
 from jaxreflect.domains.meshes import faces, searches
@@ -49,54 +50,56 @@ class MeshGeometry(Geometry):
         return lax.stop_gradient(self.index.scale * x)
 
     def _look_up(self, x: Array) -> tuple[Array, Array]:
-        """Return the room in the index's units, negative inside or zero if unknown, and a face."""
+        """Return the room in cells, negative inside or zero if unknown, and a face."""
         if self.index.grid is None:
             return jnp.zeros(()), jnp.array(NONE)
         return self.index.grid.look_up(self._scaled(x))
 
     def _corners(self, face: Array) -> Array:
+        if self.index.tree.is_small:  # A product with a mask is faster than an index.
+            mask = (face == np.arange(len(self.index.faces))).astype(float)
+            corners = take(self.vertices, self.index.faces)
+            return jnp.tensordot(mask, corners, 1, precision="highest")
         return take(self.vertices, take(self.index.faces, jnp.maximum(face, 0)))
 
-    def _normal(self, corners: Array) -> Array:
-        normal = jnp.stack(faces.inward(list(self.index.scale * corners)))
-        return polar(normal / rounding())[1]
+    def _plane(self, corners: Array) -> Wall:
+        normal = polar(jnp.stack(faces.inward(list(self.index.scale / rounding() ** 0.5 * corners))))[1]
+        return lambda z: along(z, normal, jnp.sum((corners[0] - z) * normal))
 
     def _closest(self, x: Array, inner: float, outer: float) -> Array:
         """Return the closest face's corners, or a guess if `x` is many cells inside or outside."""
         room, guess = self._look_up(x)
-        cells = room if self.index.grid is None else room / self.index.grid.spacing
-        wanted = (-inner <= cells) & (cells <= outer)
+        wanted = (-inner <= room) & (room <= outer)
         found = searches.closest_face(self.index.tree, self._scaled(x), wanted)
-        return self._corners(jnp.where(found == NONE, guess, found))
+        return self._corners(found if self.index.grid is None else jnp.where(wanted, found, guess))
 
-    def _touch(self, corners: Array, x: Array) -> Contact:
-        """Return the closest point of a face, with the signed distance as depth."""
-        scale, normal = self.index.scale, self._normal(corners)
-        plane = along(x, normal, jnp.sum((corners[0] - x) * normal))
-        offset, within = faces.closest_on_rim(list(scale * (corners - x)))
-        distance, towards = polar(jnp.stack(offset))
+    def _measure(self, x: Array, reach: float) -> tuple[Contact, Array, Array]:
+        """Return a contact with the closest face's normal and the signed distance.
+
+        If the face is closest at its rim, that comes next, and then the direction to there.
+        """
+        corners, scale = self._closest(x, reach, reach), self.index.scale
+        plane, side = self._plane(corners)(x), jnp.where(self.inside(x), -1, 1)
+        way, within = faces.to_rim(list(scale * corners), list(scale * x))
+        distance, towards = polar(jnp.stack(way))
         at_rim = ~within & (distance > _ON_SURFACE * rounding())
-        side = jnp.where(self.inside(x), -1, 1)
         # Within rounding of a face, its plane and the inside test may disagree.
-        least = side * jnp.maximum(side * plane.depth, (side > 0) * rounding() ** 2 / scale)
-        plane = plane._replace(depth=plane.depth + lax.stop_gradient(least - plane.depth))
-        rim = Contact(x + jnp.stack(offset) / scale, side * towards, side * distance / scale)
-        return select(at_rim, rim, plane)
+        size = jnp.maximum(jnp.abs(plane.depth), (side > 0) * rounding() ** 2 / scale)
+        depth = plane.depth + lax.stop_gradient(side * size - plane.depth)
+        depth = jnp.where(at_rim, side * distance / scale, depth)
+        return plane._replace(depth=depth), at_rim, side * towards
 
     def inside(self, x: Array) -> Array:
         room = self._look_up(x)[0]
         searched = searches.encloses(self.index.tree, self._scaled(x), room == 0)
-        return jnp.where(room == 0, searched, room < 0)
+        return searched if self.index.grid is None else jnp.where(room == 0, searched, room < 0)
 
     def nearest(self, x: Array) -> Contact:
-        return self._touch(self._closest(x, jnp.inf, jnp.inf), x)
+        contact, at_rim, towards = self._measure(x, jnp.inf)
+        return along(x, jnp.where(at_rim, towards, contact.normal), contact.depth)
 
     def gauge(self, x: Array) -> Contact:
-        return self._touch(self._closest(x, _NEAR, _NEAR), x)
-
-    def _plane(self, corners: Array) -> Wall:
-        normal = self._normal(corners)
-        return lambda z: along(z, normal, jnp.sum((corners[0] - z) * normal))
+        return self._measure(x, _NEAR)[0]
 
     def wall(self, x: Array) -> Wall:
         return self._plane(self._closest(x, _NEAR, jnp.inf))
@@ -105,15 +108,18 @@ class MeshGeometry(Geometry):
         return self._plane(self._closest(x, *((0, jnp.inf) if outside else (jnp.inf, 0))))(x)
 
     def clearance(self, x: Array) -> Array:
-        if self.index.tree.levels == 0:
+        if self.index.grid is None:
             return jnp.abs(self.nearest(x).depth)
-        return jnp.abs(self._look_up(x)[0]) / self.index.scale
+        return jnp.abs(self._look_up(x)[0]) / (self.index.scale * self.index.grid.density)
 
     def is_clear(self, x: Array, y: Array, outside: bool = False) -> Array:
-        if (tree := self.index.tree).levels == 0:
+        if (tree := self.index.tree).is_small:
             corners, ends = tree.as_corners(tree.table), map(self._scaled, (x, y))
             return ~searches.may_cross(corners, *ends, leaving=not outside).any()
-        clear, reach = jnp.array(True), norm(self._scaled(y - x)) / (2 * _PIECES)
+        if self.index.grid is None:
+            return jnp.array(False)
+        clear = jnp.array(True)
+        reach = norm(self._scaled(y - x)) * (self.index.grid.density / (2 * _PIECES))
         for piece in range(_PIECES):
             room = self._look_up(x + (piece + 0.5) / _PIECES * (y - x))[0]
             clear &= (room if outside else -room) > reach

@@ -11,9 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from jaxreflect.core.host import Array
-from jaxreflect.core.numerics import norm
 from jaxreflect.core.pytree import pytree
-from jaxreflect.domains.meshes.hierarchy import Hierarchy
+from jaxreflect.domains.meshes.hierarchy import fit
 from jaxreflect.domains.meshes.probes import are_enclosed
 from jaxreflect.domains.meshes.traversal import take
 
@@ -37,7 +36,7 @@ class Grid:
 
     Attributes:
         lower: The corner of the first cell.
-        spacing: The side of a cell.
+        density: Cells in a unit of length.
         shape: Cells along each axis. It is a leaf, so that moving the vertices compiles nothing.
         room: For each cell, a distance from all of it to the surface, negative inside. It is zero
             if the surface may touch the cell.
@@ -45,21 +44,20 @@ class Grid:
     """
 
     lower: Array
-    spacing: Array
+    density: Array
     shape: Array
     room: Array
     face: Array
 
     def look_up(self, x: Array) -> tuple[Array, Array]:
-        """Return the signed room at `x`, and a face that is about the closest."""
-        place = (x - self.lower) / self.spacing
-        held = jnp.clip(place, 0, self.shape - 0.5)
-        cell = jnp.where(held > 0, held, 0).astype(np.int32)
-        index = cell[0]
-        for i in range(1, len(x)):
-            index = index * self.shape[i] + cell[i]
+        """Return the signed room at `x` in cells, and a face that is about the closest."""
+        index, beyond = jnp.zeros((), np.int32), jnp.zeros(())
+        for i in range(len(x)):
+            place = (x[i] - self.lower[i]) * self.density
+            held = jnp.clip(place, 0, self.shape[i] - 0.5)
+            index = index * self.shape[i] + jnp.where(held > 0, held, 0).astype(np.int32)
+            beyond = jnp.maximum(beyond, jnp.abs(place - held))
         room, face = take(self.room, index), take(self.face, index)
-        beyond = norm(place - held) * self.spacing
         return jnp.where(beyond == 0, room, jnp.maximum(room, beyond)), face
 
 
@@ -119,8 +117,8 @@ def _spacing(extent: Array, cells: int) -> float:
     return float(spacing)
 
 
-def build(tree: Hierarchy, corners: Array, usable: Array, least_spacing: float) -> Grid:
-    """Lay a grid over a tree's faces. Only the `usable` ones are named in it."""
+def build(corners: Array, usable: Array, least_spacing: float) -> Grid:
+    """Lay a grid over faces that are ready for a tree. Only the `usable` ones are named in it."""
     cells = min(_MOST_CELLS, 1 << (_CELLS_PER_FACE * len(corners) - 1).bit_length())
     extent = np.ptp(corners, axis=(0, 1))
     spacing = max(_spacing(extent, cells), least_spacing / _MARGIN)
@@ -134,8 +132,8 @@ def build(tree: Hierarchy, corners: Array, usable: Array, least_spacing: float) 
     labels, first = np.unique(regions, return_index=True)
     centres = lower + spacing * (np.stack(np.unravel_index(first, shape), axis=1) + 0.5)
     sign = np.zeros(labels[-1] + 1)
-    sign[labels] = np.where(are_enclosed(tree, centres), -1, 1) * (labels > 0)
-    room = sign[regions] * spacing * np.maximum(gap - 2 * _MARGIN, _MARGIN / 4)
+    sign[labels] = np.where(are_enclosed(fit(corners), centres), -1, 1) * (labels > 0)
+    room = sign[regions] * np.maximum(gap - 2 * _MARGIN, _MARGIN / 4)
     closest = ndimage.distance_transform_edt(owner < 0, return_distances=False, return_indices=True)
     room, face = (np.pad(a.ravel(), (0, cells - a.size)) for a in (room, owner[tuple(closest)]))
-    return Grid(lower, np.asarray(spacing), shape.astype(np.int32), room.astype(np.float32), face)
+    return Grid(lower, np.asarray(1 / spacing), shape.astype(np.int32), room.astype(np.float32), face)

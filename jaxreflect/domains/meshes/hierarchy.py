@@ -20,7 +20,10 @@ FAN = 2**BITS
 """Children of a node, and the most faces in a leaf."""
 
 FEW = 32
-"""Up to this many faces make one leaf: trying them all is faster than any search."""
+"""Up to this many faces are all tried by every point, with no tree and no grid."""
+
+_ONE_LEAF = {2: 1024, 3: 128}
+"""By dimension: for up to this many faces, JAX tries all faster than it goes down a tree."""
 
 _PAIRS_AT_ONCE = 2**13
 
@@ -52,8 +55,8 @@ def spatial_order(centres: Array) -> Array:
 
 
 def first_node(level: Array) -> Array:
-    """Return the number of nodes above a level."""
-    return ((1 << BITS * level) - 1) // (FAN - 1)
+    """Return the number of nodes above a level: 1 + 8 + 64 + ..."""
+    return ((1 << BITS * level) - 1) & 0o1111111
 
 
 @pytree
@@ -71,6 +74,11 @@ class Hierarchy:
     width: int = static()
     levels: int = static()
     leaf: tuple[int, int, int] = static()
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the faces are few."""
+        return self.levels == 0 and self.leaf[2] <= FEW
 
     def rows(self, index: Array) -> Array:
         """Return some rows, on the host, side by side."""
@@ -107,20 +115,21 @@ def _bounds(corners: Array, discs: bool) -> Array:
     return xp.concatenate([lower, upper, centre, normal, sizes])
 
 
-def fit(corners: Array, discs: bool = False) -> Hierarchy:
+def fit(corners: Array, for_jax: bool = False) -> Hierarchy:
     """Build the tree over padded faces, of shape `(face, corner, coordinate)`.
 
-    A box around a slanting patch is thick, and many are then about as close to a point as the
-    closest face is. A disc is as thin as the patch is flat.
+    The searches in JAX need discs too. A box around a slanting patch is thick, so that many are
+    about as close to a point as the closest face is. A disc is as thin as the patch is flat.
     """
-    xp, halvings = namespace(corners), _halvings(len(corners))
-    levels, (count, dim) = -(-halvings // BITS), corners.shape[1:]
+    xp, (size, count, dim) = namespace(corners), corners.shape
+    halvings = 0 if for_jax and size <= _ONE_LEAF[dim] else _halvings(size)
+    levels = -(-halvings // BITS)
     corners = xp.moveaxis(corners, 0, -1).copy()
     leaves = corners.reshape(count, dim, 2**halvings, -1)
     rows = []
     for level in range(levels):
         groups = 2**halvings // FAN ** (levels - 1 - level)
-        bounds = _bounds(corners.reshape(count, dim, groups, -1), discs)
+        bounds = _bounds(corners.reshape(count, dim, groups, -1), discs=for_jax)
         missing = np.zeros((len(bounds), FAN ** (level + 1) - groups), np.int8)
         missing[0] = 1
         bounds = xp.concatenate([bounds, missing], axis=1).reshape(len(bounds), -1, FAN)

@@ -47,7 +47,7 @@ def scale_of(vertices: Array) -> Array:
 
 def _without_grid(vertices: Array, faces: Array) -> Index:
     xp, scale = namespace(vertices, faces), scale_of(vertices)
-    tree = hierarchy.fit(xp.asarray(scale * vertices)[faces], discs=True)
+    tree = hierarchy.fit(xp.asarray(scale * vertices)[faces], for_jax=True)
     ends = xp.stack([vertices.min(axis=0), vertices.max(axis=0)])
     return Index(faces.astype(np.int32), scale, ends, tree)
 
@@ -65,11 +65,11 @@ def _is_convex(vertices: Array, faces: Array) -> bool:
 @remembered
 def _on_host(vertices: Array, faces: Array) -> Index:
     index = replace(_without_grid(vertices, faces), convex=_is_convex(vertices, faces))
-    if index.tree.levels:
+    if not index.tree.is_small:
         corners = (index.scale * vertices)[faces]
         breadth = face_geometry.breadth(by_coordinate(corners))
         usable = breadth >= min(4 * rounding(), breadth.max())
-        index = replace(index, grid=grid.build(index.tree, corners, usable, 4 * rounding()))
+        index = replace(index, grid=grid.build(corners, usable, 4 * rounding()))
     return replace(index, tree=replace(index.tree, table=index.tree.table.astype(float_type())))
 
 

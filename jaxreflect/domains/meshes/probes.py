@@ -42,11 +42,11 @@ def _passes_through(rim: Array, face: Array, gap: float) -> tuple[Array, Array]:
         a, b = (faces.inner(faces.minus(x, face[0]), normal) for x in (start, end))
         hit = (np.minimum(a, b) < -slack) & (np.maximum(a, b) > slack)
         point = start + np.subtract(end, start) * a / np.where(hit, a - b, 1)
-        rim_point, within = faces.closest_on_rim(face - point)
+        way, within = faces.to_rim(face, point)
         if len(face) == 2:
             clear = np.linalg.norm(face - point, axis=1).min(axis=0)
         else:
-            clear = np.linalg.norm(rim_point, axis=0)
+            clear = np.linalg.norm(way, axis=0)
         hit &= within & (clear > gap)
         found, place = found | hit, np.where(hit, point, place)
     return found, place.T

@@ -36,7 +36,7 @@ def _is_overhead(x: Vector, bounds: Vector) -> Array:
 
 def is_above(x: Vector, corners: Corners) -> Array:
     """Tell whether the ray from `x` along the last axis meets a face."""
-    hit, _, height = faces.pierce(_from(x, corners))
+    hit, _, height, _ = faces.pierce(_from(x, corners))
     return hit & (height > 0)
 
 
@@ -65,7 +65,7 @@ def _node_distance(x: Vector, bounds: Vector) -> Array:
 
 def _face_distance(x: Vector, corners: Corners) -> Array:
     # Faces tie at an edge or a corner. The one whose plane is furthest has x on the right side.
-    distance, height = faces.distances(_from(x, corners))
+    distance, height = faces.distances(corners, x)
     has_normal = faces.breadth(corners) > rounding()
     return jnp.where(has_normal, distance - _tie_breaker() * height, jnp.inf)
 
@@ -106,7 +106,8 @@ def _component(axis: Vector, v: Vector) -> Array:
 def _face_entry(query: Vector, corners: Corners) -> Array:
     start, axes, length, leaving = _segment(query, len(corners))
     seen = [[_component(axis, corner) for axis in axes] for corner in _from(start, corners)]
-    hit, outwards, distance = faces.pierce(seen)
+    hit, outwards, above, below = faces.pierce(seen)
+    distance = above / jnp.where(below > 0, below, 1)
     # A start that rounding has put just beyond a face must still be stopped by it.
     normal = faces.inward(corners)
     slack = _ROUNDINGS * rounding() * jnp.sqrt(inner(normal, normal))

@@ -86,9 +86,16 @@ def take(table: Array, index: Array) -> Array:
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _descend(search: Search, tree: Hierarchy, query: Array, wanted: Array) -> Array:
+def _try_all(search: Search, corners: Array, query: Vector) -> Array:
+    scores = search.score(query, _unpack(corners))
+    return _answer(search, *((scores, scores) if search.answer == "count" else _best(scores)))
+
+
+def _descend(search: Search, tree: Hierarchy, query: Vector, wanted: Array) -> Array:
     """Search depth first for a group of queries, which lie along the last axis."""
     levels, (count, dim, size) = tree.levels, tree.leaf
+    if levels == 0:
+        return _try_all(search, tree.as_corners(tree.table[:, None]), query)
     numbers = 4 * dim + 2 if search.discs else 2 * dim
     column = np.arange(max(numbers * FAN, count * dim * size), dtype=np.int32)[:, None]
     child = np.arange(FAN, dtype=np.int32)[:, None]
@@ -101,7 +108,7 @@ def _descend(search: Search, tree: Hierarchy, query: Array, wanted: Array) -> Ar
         # The row is read both as a leaf and as a node, and one of the results is dropped.
         taken, node, row, waiting, best, found = state
         level = level_of(taken)
-        scores = search.score(list(query), _unpack(tree.as_corners(row)))
+        scores = search.score(query, _unpack(tree.as_corners(row)))
         if search.answer == "count":
             found += scores & (level == levels)
         elif search.answer == "score":
@@ -113,7 +120,7 @@ def _descend(search: Search, tree: Hierarchy, query: Array, wanted: Array) -> Ar
             found = jnp.where(better, node * size + face, found)
 
         bounds = list(tree.as_bounds(row, numbers))
-        bound = jnp.where(bounds[0] <= bounds[dim], search.bound(list(query), bounds), jnp.inf)
+        bound = jnp.where(bounds[0] <= bounds[dim], search.bound(query, bounds), jnp.inf)
         children = ((levels - 1 - level) << _HEIGHT_SHIFT) | _rank(bound) | child
         waiting = jnp.where(own_level == level, children, jnp.where(waiting == taken, _EMPTY, waiting))
 
@@ -131,7 +138,7 @@ def _descend(search: Search, tree: Hierarchy, query: Array, wanted: Array) -> Ar
         node=jnp.zeros(width, np.int32),
         row=jnp.broadcast_to(tree.table[: len(column), None], (len(column), width)),
         waiting=jnp.full((levels, FAN, width), _EMPTY, np.int32),
-        best=jnp.full(width, jnp.inf, query.dtype),
+        best=jnp.full(width, jnp.inf, query[0].dtype),
         found=jnp.full((size, width) if search.answer == "count" else width, 0, np.int32),
     )
     end = lax.while_loop(lambda state: jnp.min(state.taken) < _EMPTY, step, start)
@@ -146,30 +153,33 @@ def _answer(search: Search, best: Array, found: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _in_groups(search: Search, tree: Hierarchy, queries: Array, wanted: Array) -> Array:
+def _in_groups(search: Search, tree: Hierarchy, queries: Vector, wanted: Array) -> Array:
     count = len(wanted)
     if count <= _LEAST_GROUP:
-        return _descend(search, tree, queries.T, wanted)
+        return _descend(search, tree, queries, wanted)
     width = max(_LEAST_GROUP, count // _MOST_GROUPS)
-    found = jnp.where(wanted, np.float32(np.inf), NONE)  # infinity marks an answer to come
 
-    def group(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, found = state
+    def with_next_group(found: Array) -> tuple[Array, Array, Array]:
         old, index = lax.top_k(found, width)
-        new = _descend(search, tree, take(queries, index).T, old == np.inf)
-        new = jnp.where(old == np.inf, new, old)
-        return left - width, found.at[index].set(new, unique_indices=True, mode="promise_in_bounds")
+        return old, index, found
 
-    _, found = lax.while_loop(lambda s: s[0] > 0, group, (jnp.sum(wanted, dtype=np.int32), found))
-    return found
+    def search_group(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, index, found = state
+        new = _descend(search, tree, [take(numbers, index) for numbers in queries], old == np.inf)
+        new = jnp.where(old == np.inf, new, old)
+        found = found.at[index].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
+        return with_next_group(found)
+
+    start = with_next_group(jnp.where(wanted, np.float32(np.inf), NONE))  # infinite until answered
+    return lax.while_loop(lambda state: state[0][0] == np.inf, search_group, start)[2]
 
 
 @functools.cache
-def _batched(search: Search) -> Callable[[Hierarchy, Array, Array], Array]:
+def _batched(search: Search) -> Callable[[Hierarchy, Vector, Array], Array]:
     """Return the search of a batch, which stays one flat batch however it is mapped."""
 
     @jax.custom_batching.custom_vmap
-    def flat(tree: Hierarchy, queries: Array, wanted: Array) -> Array:
+    def flat(tree: Hierarchy, queries: Vector, wanted: Array) -> Array:
         return _in_groups(search, tree, queries, wanted)
 
     @flat.def_vmap
@@ -179,17 +189,17 @@ def _batched(search: Search) -> Callable[[Hierarchy, Array, Array], Array]:
 
         if any(jax.tree.leaves(mapped[0])):
             return lax.map(lambda one: flat(*one), jax.tree.map(spread, list(args), mapped)), True
-        queries, wanted = jax.tree.map(spread, list(args[1:]), mapped[1:])
-        found = flat(args[0], queries.reshape(-1, queries.shape[-1]), wanted.ravel())
-        return found.reshape(wanted.shape), True
+        asked = jax.tree.map(spread, list(args[1:]), mapped[1:])
+        return flat(args[0], *jax.tree.map(jnp.ravel, asked)).reshape(size, -1), True
 
     @jax.custom_jvp
-    def constant(tree: Hierarchy, queries: Array, wanted: Array) -> Array:
+    def constant(tree: Hierarchy, queries: Vector, wanted: Array) -> Array:
         return flat(tree, queries, wanted)
 
     @functools.partial(constant.defjvp, symbolic_zeros=True)
-    def _(args: tuple[Hierarchy, Array, Array], _: object) -> tuple[Array, Array]:
-        return constant(*args), SymbolicZero(jax.core.ShapedArray(args[2].shape, np.float32))
+    def _(args: tuple[Hierarchy, Vector, Array], _: object) -> tuple[Array, SymbolicZero]:
+        found = constant(*args)
+        return found, SymbolicZero(jax.typeof(found).to_tangent_aval())
 
     return jax.jit(constant)
 
@@ -197,9 +207,6 @@ def _batched(search: Search) -> Callable[[Hierarchy, Array, Array], Array]:
 def run(search: Search, tree: Hierarchy, query: Vector, wanted: Array) -> Array:
     """Return the answer as a float32, which holds any index. Unless `wanted`, it may be junk."""
     query = lax.stop_gradient(list(query))
-    if tree.levels == 0:
-        scores = search.score(query, _unpack(tree.as_corners(lax.stop_gradient(tree.table))))
-        return _answer(search, *((scores, scores) if search.answer == "count" else _best(scores)))
-    numbers = jnp.stack(query)
-    wanted = wanted & jnp.isfinite(numbers).all()
-    return _batched(search)(tree, numbers[None], wanted[None])[0]
+    if tree.is_small:
+        return _try_all(search, tree.as_corners(lax.stop_gradient(tree.table)), query)
+    return _batched(search)(tree, [number[None] for number in query], wanted[None])[0]

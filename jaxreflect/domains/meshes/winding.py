@@ -126,7 +126,7 @@ def are_reversed_when_traced(vertices: Array, faces: Array, patch: Array, patche
     most = jnp.zeros(patches, breadth.dtype).at[patch].max(breadth)
     candidates = jnp.where(breadth == most[patch], np.arange(count), 0)
     broadest = corners[jnp.zeros(patches, candidates.dtype).at[patch].max(candidates)]
-    tree = hierarchy.fit(corners)
+    tree = hierarchy.fit(corners, for_jax=True)
 
     def is_outside(face: Array) -> Array:
         normal = polar(jnp.stack(face_geometry.inward(face)))[1]
