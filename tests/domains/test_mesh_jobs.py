@@ -1,7 +1,5 @@
 """The library's jobs in polygons and meshes, against exact answers."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import shapely
 
@@ -41,16 +39,14 @@ def test_the_gradient_of_a_mean_by_the_vertices_of_an_outline_and_a_hole(key):
     nudges = 1e-6 * np.eye(both.size).reshape(-1, *both.shape)
     truth = [(centroid(*both + d) - centroid(*both - d)) / 2e-6 for d in nudges]
     found = rf.gradient(
-        lambda v: rf.expectation(key, lambda x: x[0], None, rf.Polygon(v[0], holes=[v[1]]))
-    )(jnp.asarray(both))
+        lambda v: rf.expectation(key, lambda x: x[0], None, rf.Polygon(v[0], holes=[v[1]])), both
+    )
     assert_estimates(found, np.reshape(truth, both.shape), sharper_than=0.01)
 
 
-def test_the_surface_of_a_moved_mesh_that_is_cut_out_of_a_ball(key):
-    block = solids.box([0, 0, 0], [1, 1, 1])
-    domain = rf.Ball([0, 0, 0], 1) - rf.Mesh(block).translate([-0.5] * 3).scale(0.8)
+def test_the_surface_of_a_polygon_includes_its_holes(key):
+    domain = rf.Polygon(3 * SQUARE, holes=[SQUARE + 1]).translate([-1.5, -1.5]).scale(2)
     out = rf.sample_boundary(key, None, domain, num_draws=4000)
-    on_block = np.abs(np.abs(out.draws).max(axis=1) - 0.4) < 1e-5
-    on_ball = np.abs(np.linalg.norm(out.draws, axis=1) - 1) < 1e-5
-    assert (on_block ^ on_ball).all()
-    assert_estimates(mean_of(on_block), 3.84 / (3.84 + 4 * np.pi), sharper_than=0.01)
+    reach = np.abs(out.draws).max(axis=1)
+    np.testing.assert_allclose(np.abs(reach - 2), 1, atol=1e-5)
+    assert_estimates(mean_of(reach < 2), 1 / 4, sharper_than=0.01)

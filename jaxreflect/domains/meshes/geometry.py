@@ -16,8 +16,8 @@ from jaxreflect.domains.meshes import faces, searches
 from jaxreflect.domains.meshes.index import Index
 from jaxreflect.domains.meshes.traversal import NONE, take
 
-_NEAR = 1.5
-"""In cells. With more room than this, the grid's own face is close enough for an estimate."""
+_WALL_REACH, _GAUGE_REACH = (1.5, np.inf), (0.0, 4.0)
+"""The room in cells, inside and outside, beyond which the grid's own face is close enough."""
 
 _ON_SURFACE = 8
 """In roundings. Any closer to an edge or a corner, a point has no direction from it."""
@@ -73,12 +73,12 @@ class MeshGeometry(Geometry):
         found = searches.closest_face(self.index.tree, self._scaled(x), wanted)
         return self._corners(found if self.index.grid is None else jnp.where(wanted, found, guess))
 
-    def _measure(self, x: Array, reach: float) -> tuple[Contact, Array, Array]:
+    def _measure(self, x: Array, reach: tuple[float, float]) -> tuple[Contact, Array, Array]:
         """Return a contact with the closest face's normal and the signed distance.
 
         If the face is closest at its rim, that comes next, and then the direction to there.
         """
-        corners, scale = self._closest(x, reach, reach), self.index.scale
+        corners, scale = self._closest(x, *reach), self.index.scale
         plane, side = self._plane(corners)(x), jnp.where(self.inside(x), -1, 1)
         way, within = faces.to_rim(list(scale * corners), list(scale * x))
         distance, towards = polar(jnp.stack(way))
@@ -95,14 +95,14 @@ class MeshGeometry(Geometry):
         return searched if self.index.grid is None else jnp.where(room == 0, searched, room < 0)
 
     def nearest(self, x: Array) -> Contact:
-        contact, at_rim, towards = self._measure(x, jnp.inf)
+        contact, at_rim, towards = self._measure(x, (np.inf, np.inf))
         return along(x, jnp.where(at_rim, towards, contact.normal), contact.depth)
 
     def gauge(self, x: Array) -> Contact:
-        return self._measure(x, _NEAR)[0]
+        return self._measure(x, _GAUGE_REACH)[0]
 
     def wall(self, x: Array) -> Wall:
-        return self._plane(self._closest(x, _NEAR, jnp.inf))
+        return self._plane(self._closest(x, *_WALL_REACH))
 
     def contact(self, x: Array, outside: bool = True) -> Contact:
         return self._plane(self._closest(x, *((0, jnp.inf) if outside else (jnp.inf, 0))))(x)

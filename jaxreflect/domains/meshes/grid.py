@@ -17,7 +17,7 @@ from jaxreflect.domains.meshes.probes import are_enclosed
 from jaxreflect.domains.meshes.traversal import take
 
 _CELLS_PER_FACE = 256
-_MOST_CELLS = 2**20
+_LEAST_CELLS, _MOST_CELLS = 2**17, 2**20
 _BORDER = 2
 """Cells around the solid. The outermost are untouched, and stand for all that lies beyond."""
 
@@ -119,7 +119,8 @@ def _spacing(extent: Array, cells: int) -> float:
 
 def build(corners: Array, usable: Array, least_spacing: float) -> Grid:
     """Lay a grid over faces that are ready for a tree. Only the `usable` ones are named in it."""
-    cells = min(_MOST_CELLS, 1 << (_CELLS_PER_FACE * len(corners) - 1).bit_length())
+    cells = 1 << (_CELLS_PER_FACE * len(corners) - 1).bit_length()
+    cells = min(max(cells, _LEAST_CELLS), _MOST_CELLS)
     extent = np.ptp(corners, axis=(0, 1))
     spacing = max(_spacing(extent, cells), least_spacing / _MARGIN)
     shape = (extent // spacing).astype(int) + 1 + 2 * _BORDER

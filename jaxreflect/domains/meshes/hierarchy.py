@@ -20,7 +20,7 @@ FAN = 2**BITS
 """Children of a node, and the most faces in a leaf."""
 
 FEW = 32
-"""Up to this many faces are all tried by every point, with no tree and no grid."""
+"""Up to this many edges are all tried by every point, with no tree and no grid."""
 
 _ONE_LEAF = {2: 1024, 3: 128}
 """By dimension: for up to this many faces, JAX tries all faster than it goes down a tree."""
@@ -77,8 +77,8 @@ class Hierarchy:
 
     @property
     def is_small(self) -> bool:
-        """Whether the faces are few."""
-        return self.levels == 0 and self.leaf[2] <= FEW
+        """Whether the faces are a few edges. With triangles, that would be slow to compile."""
+        return self.levels == 0 and self.leaf[1] == 2 and self.leaf[2] <= FEW
 
     def rows(self, index: Array) -> Array:
         """Return some rows, on the host, side by side."""

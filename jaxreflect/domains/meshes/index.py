@@ -27,7 +27,7 @@ class Index:
         scale: The power of two that takes the vertices into the units of the tree and the grid.
         ends: The lower and upper ends of the solid.
         tree: Over the faces.
-        grid: If the vertices are known, and the faces more than a few.
+        grid: If the vertices are known, unless the faces are a few edges.
         convex: Whether the solid is known to be convex.
     """
 

@@ -139,13 +139,11 @@ def first_crossing(tree: Hierarchy, start: Array, end: Array, leaving: bool, wan
 
 
 def may_cross(corners: Array, start: Array, end: Array, leaving: bool) -> Array:
-    """Tell cheaply which faces a segment may leave by, or else enter by, or end close to."""
+    """Tell cheaply which edges a segment may leave by, or else enter by, or end close to."""
     normal = [n if leaving else -n for n in faces.inward(list(corners))]
     size, margin = jnp.sqrt(inner(normal, normal)), 4 * _ROUNDINGS * rounding()
     level = inner(normal, corners[0])
-    # A thin triangle's normal is the less sure, the longer its sides are.
-    extent = jnp.ptp(corners, axis=0).max(axis=0)
-    slack = margin * (size + extent ** (len(corners) - 1))
+    slack = margin * size
     near = (inner(normal, list(start)) > level - slack) & (inner(normal, list(end)) < level + slack)
     lower, upper = corners.min(axis=0) - margin, corners.max(axis=0) + margin
     for a, b, low, high in zip(start, end, lower, upper, strict=True):
