@@ -81,7 +81,7 @@ def cogwheel():
 
 
 def sample_outline(path):
-    """Print the first call's seconds, the least ESS, and the centroid's error in standard errors."""
+    """Print the size, the first call's seconds, the least ESS, and the centroid's error."""
     outline, *holes = read_outline(path) if path else cogwheel()
     seconds, out = timed(
         lambda: rf.sample(KEY, None, rf.Polygon(outline, holes=holes), progress=False)

@@ -16,7 +16,7 @@ SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], float)
 
 
 def measures(domain):
-    """Return the volume and the surface of the faces as the kernels get them, with their winding."""
+    """Return the volume and the surface of the faces, wound as the kernels get them."""
     geometry = domain.geometry()
     corners = geometry.vertices[geometry.index.faces]
     corners = corners - corners[0, 0]

@@ -7,7 +7,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from jaxreflect.core.host import Array
 from jaxreflect.domains.meshes import faces as face_geometry
 from jaxreflect.domains.meshes.probes import GAP, by_coordinate
 from jaxreflect.errors import DomainError
@@ -22,13 +21,13 @@ _MOST_NEIGHBOURS = 2**21
 """Pairs of an open edge and a vertex near it. With more, the surface is not merely cracked."""
 
 
-def components(count: int, first: Array, second: Array) -> Array:
+def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Label the items that pairs of links join."""
     links = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
     return connected_components(links, directed=False)[1]
 
 
-def _first_alike(rows: Array) -> Array:
+def _first_alike(rows: np.ndarray) -> np.ndarray:
     """Return for each row the index of the first that equals it."""
     order = np.lexsort(rows.T)
     new = np.r_[True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1)][: len(rows)]
@@ -37,7 +36,7 @@ def _first_alike(rows: Array) -> Array:
     return first
 
 
-def edges_of(faces: Array) -> tuple[Array, Array, Array]:
+def edges_of(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the ends of each side, a number that names its edge, and how many sides share that."""
     ends = np.stack([faces, np.roll(faces, -1, axis=1)], axis=2).reshape(-1, 2)
     keys = ends.min(axis=1) * (faces.max(initial=0) + 1) + ends.max(axis=1)
@@ -45,30 +44,30 @@ def edges_of(faces: Array) -> tuple[Array, Array, Array]:
     return ends, edge, counts[edge]
 
 
-def open_sides(faces: Array) -> tuple[Array, Array]:
+def open_sides(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the indices and the ends of the sides that find no partner."""
     ends, _, counts = edges_of(faces)
     return np.flatnonzero(counts % 2), ends[counts % 2 == 1]
 
 
-def is_closed(faces: Array) -> bool:
+def is_closed(faces: np.ndarray) -> bool:
     """Tell whether there are faces, and an even number of them at every edge."""
     return len(faces) > 0 and len(open_sides(faces)[0]) == 0
 
 
-def _distinct(faces: Array, cancel: bool) -> Array:
+def _distinct(faces: np.ndarray, cancel: bool) -> np.ndarray:
     """Drop collapsed faces and repeats. To `cancel` is to drop both faces of a pair."""
     faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
     copies = np.bincount(_first_alike(np.sort(faces, axis=1)), minlength=len(faces))
     return faces[copies % 2 == 1 if cancel else copies > 0]
 
 
-def _choices(faces: Array) -> list[bool]:
+def _choices(faces: np.ndarray) -> list[bool]:
     """Return the values of `cancel` to try. A repeat is a slip, or a side that two bodies share."""
     return [False, True][: 1 + (0 < len(_distinct(faces, True)) < len(_distinct(faces, False)))]
 
 
-def _weld(points: Array, faces: Array, gap: float) -> Array:
+def _weld(points: np.ndarray, faces: np.ndarray, gap: float) -> np.ndarray:
     """Return for each vertex its stand-in, after joining those on open edges that nearly meet."""
     loose = np.unique(open_sides(faces)[1])
     pairs = loose[KDTree(points[loose]).query_pairs(gap, output_type="ndarray")]
@@ -76,7 +75,7 @@ def _weld(points: Array, faces: Array, gap: float) -> Array:
     return np.unique(labels, return_index=True)[1][labels]
 
 
-def _split(points: Array, faces: Array, gap: float) -> Array:
+def _split(points: np.ndarray, faces: np.ndarray, gap: float) -> np.ndarray:
     """Split faces at the vertices that lie on their open sides."""
     for _ in range(_MOST_SPLITS):
         sides, ends = open_sides(faces)
@@ -104,7 +103,9 @@ def _split(points: Array, faces: Array, gap: float) -> Array:
     return faces
 
 
-def _mend(points: Array, faces: Array, gap: float, cancel: bool) -> tuple[Array, Array]:
+def _mend(
+    points: np.ndarray, faces: np.ndarray, gap: float, cancel: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Close cracks up to `gap` wide. Return the vertices' stand-ins, and the faces."""
     owner = _weld(points, faces, gap)
     faces = _distinct(owner[faces], cancel)
@@ -114,12 +115,12 @@ def _mend(points: Array, faces: Array, gap: float, cancel: bool) -> tuple[Array,
     return owner, faces
 
 
-def place(point: Array) -> str:
+def place(point: np.ndarray) -> str:
     """Format a point with enough digits to find it, however far from the origin."""
     return "[" + ", ".join(f"{x + 0.0:.9g}" for x in point) + "]"
 
 
-def _hole(vertices: Array, faces: Array) -> DomainError:
+def _hole(vertices: np.ndarray, faces: np.ndarray) -> DomainError:
     if len(faces) == 0:
         return DomainError("faces have no area; pass the triangles of a closed surface")
     ends = open_sides(faces)[1]
@@ -136,7 +137,7 @@ def _hole(vertices: Array, faces: Array) -> DomainError:
     )
 
 
-def close(vertices: Array, faces: Array) -> tuple[Array, Array]:
+def close(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return for each vertex the one that it is merged with, and a closed surface of those.
 
     Raises:
@@ -159,7 +160,7 @@ def close(vertices: Array, faces: Array) -> tuple[Array, Array]:
     raise _hole(vertices, min(failed, key=lambda mended: len(open_sides(mended)[0])))
 
 
-def close_by_index(faces: Array) -> Array:
+def close_by_index(faces: np.ndarray) -> np.ndarray:
     """Do what `close` can without the vertices' values."""
     for cancel in _choices(faces):
         if is_closed(kept := _distinct(faces, cancel)):

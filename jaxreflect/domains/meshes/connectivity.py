@@ -57,6 +57,7 @@ class Connectivity:
         if len(leaders) == len(self.members):
             return leaders
         offsets = vertices[self.members] - leaders[self.merged]
+        sums: Array
         if is_traced(vertices):
             sums = jnp.zeros_like(leaders).at[self.merged].add(offsets)
         else:
@@ -82,6 +83,6 @@ def connect(vertices: Array | None, given: Array, count: int) -> Connectivity:
         order = hierarchy.spatial_order(vertices[faces].mean(axis=1)[hierarchy.padded(faces)[1]])
     used = np.unique(faces)
     members = np.flatnonzero(np.isin(owner, used))
-    merged, faces = np.searchsorted(used, owner[members]), np.searchsorted(used, faces)
+    number = np.searchsorted(used, np.arange(count))
     given.flags.writeable = False
-    return Connectivity(given, members, merged, faces, patch, order)
+    return Connectivity(given, members, number[owner[members]], number[faces], patch, order)

@@ -7,10 +7,12 @@ The same code serves NumPy on the host and JAX.
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from jaxreflect.core.host import Array, namespace
 
-Vector: TypeAlias = Sequence[Array]
-Corners: TypeAlias = Sequence[Vector]
+Vector: TypeAlias = Sequence[Array] | np.ndarray
+Corners: TypeAlias = Sequence[Vector] | np.ndarray
 
 
 def inner(a: Vector, b: Vector) -> Array:
@@ -95,7 +97,7 @@ def pierce(corners: Corners) -> tuple[Array, Array, Array, Array]:
 
 
 def to_rim(corners: Corners, x: Vector) -> tuple[Vector, Array]:
-    """Return the shortest way from `x` to a face's sides, and whether the face lies square to it."""
+    """Return the shortest way from `x` to a face's sides, and whether `x` is over the face."""
     xp, normal = namespace(corners, x), inward(corners)
     best: Vector = []
     within = True

@@ -6,9 +6,9 @@ vertices, and has one.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxreflect.core.host import Array, rounding
+from jaxreflect.core.host import rounding
 from jaxreflect.core.numerics import norm, polar
 from jaxreflect.core.pytree import pytree
 from jaxreflect.domains.geometry import Contact, Geometry, Wall, along
@@ -63,7 +63,9 @@ class MeshGeometry(Geometry):
         return take(self.vertices, take(self.index.faces, jnp.maximum(face, 0)))
 
     def _plane(self, corners: Array) -> Wall:
-        normal = polar(jnp.stack(faces.inward(list(self.index.scale / rounding() ** 0.5 * corners))))[1]
+        normal = polar(
+            jnp.stack(faces.inward(list(self.index.scale / rounding() ** 0.5 * corners)))
+        )[1]
         return lambda z: along(z, normal, jnp.sum((corners[0] - z) * normal))
 
     def _closest(self, x: Array, inner: float, outer: float) -> Array:
@@ -114,8 +116,8 @@ class MeshGeometry(Geometry):
 
     def is_clear(self, x: Array, y: Array, outside: bool = False) -> Array:
         if (tree := self.index.tree).is_small:
-            corners, ends = tree.as_corners(tree.table), map(self._scaled, (x, y))
-            return ~searches.may_cross(corners, *ends, leaving=not outside).any()
+            corners, start, end = tree.as_corners(tree.table), self._scaled(x), self._scaled(y)
+            return ~searches.may_cross(corners, start, end, leaving=not outside).any()
         if self.index.grid is None:
             return jnp.array(False)
         clear = jnp.array(True)

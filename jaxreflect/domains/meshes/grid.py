@@ -80,7 +80,12 @@ def _strips(corners: Array) -> tuple[Array, Array, Array, Array]:
     rows = (np.linalg.norm(rise, axis=1) / _PATCH).astype(int) + 1
     face, row = _each(rows)
     share = (row / rows[face])[:, None]
-    return face, a[face] + share * (c - a)[face], (1 - share) * base[face], (rise / rows[:, None])[face]
+    return (
+        face,
+        a[face] + share * (c - a)[face],
+        (1 - share) * base[face],
+        (rise / rows[:, None])[face],
+    )
 
 
 def _patches(corners: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -102,7 +107,9 @@ def _touching_faces(corners: Array, usable: Array, shape: Array) -> tuple[Array,
     touched, owner = np.zeros(shape.prod(), bool), np.full(shape.prod(), -1, np.int32)
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
     for face, low, high in _patches(corners):
-        ends = [(low[:, i].astype(int) * n, high[:, i].astype(int) * n) for i, n in enumerate(strides)]
+        ends = [
+            (low[:, i].astype(int) * n, high[:, i].astype(int) * n) for i, n in enumerate(strides)
+        ]
         kept = usable[face]
         for cell in map(sum, itertools.product(*ends)):
             touched[cell] = True
@@ -137,4 +144,6 @@ def build(corners: Array, usable: Array, least_spacing: float) -> Grid:
     room = sign[regions] * np.maximum(gap - 2 * _MARGIN, _MARGIN / 4)
     closest = ndimage.distance_transform_edt(owner < 0, return_distances=False, return_indices=True)
     room, face = (np.pad(a.ravel(), (0, cells - a.size)) for a in (room, owner[tuple(closest)]))
-    return Grid(lower, np.asarray(1 / spacing), shape.astype(np.int32), room.astype(np.float32), face)
+    return Grid(
+        lower, np.asarray(1 / spacing), shape.astype(np.int32), room.astype(np.float32), face
+    )

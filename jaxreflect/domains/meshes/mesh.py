@@ -1,6 +1,6 @@
 """Solids given by a closed surface of triangles."""
 
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from jax import lax
@@ -10,6 +10,7 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import Array, is_traced, known, namespace
 from jaxreflect.core.pytree import assign, pytree, replace, static
 from jaxreflect.core.settings import entry_point
+from jaxreflect.core.types import Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.meshes import hierarchy, winding
 from jaxreflect.domains.meshes.connectivity import Connectivity, connect
@@ -75,7 +76,7 @@ class Mesh(Domain):
     vertices: Array
     _connectivity: Connectivity = static()
 
-    def __init__(self, vertices: ArrayLike | HasTriangles, faces: ArrayLike | None = None) -> None:
+    def __init__(self, vertices: Numbers | HasTriangles, faces: Numbers | None = None) -> None:
         if faces is None:
             if not (hasattr(vertices, "vertices") and hasattr(vertices, "faces")):
                 raise DomainError(
@@ -83,7 +84,8 @@ class Mesh(Domain):
                     "and faces of its own; pass rf.Mesh(vertices, faces) or, for a file, "
                     "rf.Mesh(trimesh.load_mesh(path))"
                 )
-            vertices, faces = vertices.vertices, vertices.faces
+            other = cast(HasTriangles, vertices)
+            vertices, faces = other.vertices, other.faces
         points = checks.numbers(vertices, "vertices", DomainError)
         checks.shaped(points, "vertices", (None, 3), DomainError)
         given = _as_faces(faces, len(points))
@@ -101,7 +103,7 @@ class Mesh(Domain):
         return 3
 
     @entry_point
-    def with_vertices(self, vertices: ArrayLike) -> "Mesh":
+    def with_vertices(self, vertices: Numbers) -> "Mesh":
         """Return the mesh with its vertices elsewhere, and joined as they are now.
 
         Unlike the constructor, this also takes unmerged vertices under `jit` and `vmap`.

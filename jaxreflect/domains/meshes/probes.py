@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxreflect.core.host import Array
 from jaxreflect.domains.meshes import faces, hierarchy
 from jaxreflect.domains.meshes.hierarchy import Hierarchy
 from jaxreflect.domains.meshes.searches import is_above
@@ -11,19 +10,19 @@ GAP = 1e-6
 """Surfaces touch if they are closer than this share of the solid's extent."""
 
 
-def by_coordinate(corners: Array) -> Array:
+def by_coordinate(corners: np.ndarray) -> np.ndarray:
     """Turn corners of shape `(face, corner, coordinate)` into the layout of `faces`."""
     return np.moveaxis(corners, 0, -1)
 
 
-def tree_over(points: Array, indices: Array) -> tuple[Hierarchy, Array]:
+def tree_over(points: np.ndarray, indices: np.ndarray) -> tuple[Hierarchy, np.ndarray]:
     """Return a tree over faces, and for each place in its leaves the face that is there."""
     filled, source = hierarchy.padded(indices)
     order = hierarchy.spatial_order(points[indices].mean(axis=1)[source])
     return hierarchy.fit(points[filled[order]]), source[order]
 
 
-def are_enclosed(tree: Hierarchy, points: Array) -> Array:
+def are_enclosed(tree: Hierarchy, points: np.ndarray) -> np.ndarray:
     """Tell which points have an odd number of faces above them."""
     counts = np.zeros(len(points))
     sky = np.c_[points[:, :-1], np.full(len(points), np.inf)]
@@ -33,7 +32,7 @@ def are_enclosed(tree: Hierarchy, points: Array) -> Array:
     return counts % 2 == 1
 
 
-def _passes_through(rim: Array, face: Array, gap: float) -> tuple[Array, Array]:
+def _passes_through(rim: np.ndarray, face: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
     """Tell for pairs of faces whether a side of the first passes through the second, and where."""
     normal = faces.inward(face)
     slack = gap * np.sqrt(faces.inner(normal, normal))
@@ -53,8 +52,8 @@ def _passes_through(rim: Array, face: Array, gap: float) -> tuple[Array, Array]:
 
 
 def find_crossing(
-    points: Array, indices: Array, groups: Array, gap: float
-) -> tuple[int, int, Array] | None:
+    points: np.ndarray, indices: np.ndarray, groups: np.ndarray, gap: float
+) -> tuple[int, int, np.ndarray] | None:
     """Return two faces of different groups that cross by more than `gap`, and a place where."""
     corners = points[indices]
     filled, source = hierarchy.padded(indices)

@@ -78,9 +78,9 @@ def check_rings(points: Array, sizes: tuple[int, ...]) -> None:
         within = start + 0.4142 * (end - start) + 1e-6 * normals
         if (stray := are_enclosed(tree_over(unit, edges)[0], within)).any():
             raise DomainError(
-                f"{ring_name(ring[ring > 0][stray.argmax()])} lies outside the outline or in another "
-                f"hole, at {place(lower + extent * within[stray.argmax()])}; remove it or, for an "
-                "island, add it with polygon | rf.Polygon(island)"
+                f"{ring_name(ring[ring > 0][stray.argmax()])} lies outside the outline or in "
+                f"another hole, at {place(lower + extent * within[stray.argmax()])}; remove it or, "
+                "for an island, add it with polygon | rf.Polygon(island)"
             )
 
 

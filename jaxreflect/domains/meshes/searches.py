@@ -8,8 +8,9 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxreflect.core.host import Array, rounding
+from jaxreflect.core.host import rounding
 from jaxreflect.core.numerics import FAR, polar
 from jaxreflect.domains.meshes import faces
 from jaxreflect.domains.meshes.faces import Corners, Vector, inner, minus
@@ -87,7 +88,7 @@ def _segment(query: Vector, dim: int) -> tuple[Vector, list[Vector], Array, Arra
 def _box_entry(query: Vector, bounds: Vector) -> Array:
     lower, upper = _split(bounds, len(bounds) // 2)
     start, axes, last, _ = _segment(query, len(lower))
-    first, margin = 0.0, 4 * _ROUNDINGS * rounding() * (1 + last)
+    first, margin = jnp.zeros_like(last), 4 * _ROUNDINGS * rounding() * (1 + last)
     for x, heading, low, high in zip(start, axes[-1], lower, upper, strict=True):
         rate = 1 / jnp.where(jnp.abs(heading) * FAR < 1, 1 / FAR, heading)
         a, b = (low - x - margin) * rate, (high - x + margin) * rate
@@ -100,7 +101,9 @@ def _component(axis: Vector, v: Vector) -> Array:
 
     The maximum keeps the compiler from fusing a product into the sum in one place and not another.
     """
-    return functools.reduce(jnp.add, (jnp.maximum(a * b, -FAR) for a, b in zip(axis, v, strict=True)))
+    return functools.reduce(
+        jnp.add, (jnp.maximum(a * b, -FAR) for a, b in zip(axis, v, strict=True))
+    )
 
 
 def _face_entry(query: Vector, corners: Corners) -> Array:
@@ -111,7 +114,9 @@ def _face_entry(query: Vector, corners: Corners) -> Array:
     # A start that rounding has put just beyond a face must still be stopped by it.
     normal = faces.inward(corners)
     slack = _ROUNDINGS * rounding() * jnp.sqrt(inner(normal, normal))
-    touching = (-distance * jnp.abs(inner(normal, axes[-1])) <= slack) & (distance > -_tie_breaker())
+    touching = (-distance * jnp.abs(inner(normal, axes[-1])) <= slack) & (
+        distance > -_tie_breaker()
+    )
     met = hit & (outwards == leaving) & ((distance >= 0) | touching) & (distance <= length)
     return jnp.where(met, jnp.maximum(distance, 0), jnp.inf)
 
@@ -129,7 +134,9 @@ def _axes(heading: Vector) -> list[Vector]:
     return [first, faces.cross(heading, first), heading]
 
 
-def first_crossing(tree: Hierarchy, start: Array, end: Array, leaving: bool, wanted: Array) -> Array:
+def first_crossing(
+    tree: Hierarchy, start: Array, end: Array, leaving: bool, wanted: Array
+) -> Array:
     """Return the share of a segment before it leaves the solid, or else enters it, or infinity."""
     length, heading = polar(end - start)
     axes = [number for axis in _axes(list(heading)) for number in axis]
@@ -142,7 +149,7 @@ def may_cross(corners: Array, start: Array, end: Array, leaving: bool) -> Array:
     """Tell cheaply which edges a segment may leave by, or else enter by, or end close to."""
     normal = [n if leaving else -n for n in faces.inward(list(corners))]
     size, margin = jnp.sqrt(inner(normal, normal)), 4 * _ROUNDINGS * rounding()
-    level = inner(normal, corners[0])
+    level = inner(normal, list(corners[0]))
     slack = margin * size
     near = (inner(normal, list(start)) > level - slack) & (inner(normal, list(end)) < level + slack)
     lower, upper = corners.min(axis=0) - margin, corners.max(axis=0) + margin

@@ -12,10 +12,9 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreflect.core.host import Array
 from jaxreflect.core.numerics import FAR
 from jaxreflect.domains.meshes.faces import Corners, Vector
 from jaxreflect.domains.meshes.hierarchy import BITS, FAN, Hierarchy, first_node
@@ -122,7 +121,9 @@ def _descend(search: Search, tree: Hierarchy, query: Vector, wanted: Array) -> A
         bounds = list(tree.as_bounds(row, numbers))
         bound = jnp.where(bounds[0] <= bounds[dim], search.bound(query, bounds), jnp.inf)
         children = ((levels - 1 - level) << _HEIGHT_SHIFT) | _rank(bound) | child
-        waiting = jnp.where(own_level == level, children, jnp.where(waiting == taken, _EMPTY, waiting))
+        waiting = jnp.where(
+            own_level == level, children, jnp.where(waiting == taken, _EMPTY, waiting)
+        )
 
         hopeful = (waiting & _BOUND_MASK) <= _rank(jnp.minimum(best, FAR))
         taken = jnp.min(jnp.where(hopeful, waiting, _EMPTY), axis=(0, 1))
@@ -196,11 +197,11 @@ def _batched(search: Search) -> Callable[[Hierarchy, Vector, Array], Array]:
     def constant(tree: Hierarchy, queries: Vector, wanted: Array) -> Array:
         return flat(tree, queries, wanted)
 
-    @functools.partial(constant.defjvp, symbolic_zeros=True)
-    def _(args: tuple[Hierarchy, Vector, Array], _: object) -> tuple[Array, SymbolicZero]:
+    def no_change(args: tuple[Hierarchy, Vector, Array], _: object) -> tuple[Array, SymbolicZero]:
         found = constant(*args)
         return found, SymbolicZero(jax.typeof(found).to_tangent_aval())
 
+    constant.defjvp(no_change, symbolic_zeros=True)  # type: ignore[arg-type]
     return jax.jit(constant)
 
 

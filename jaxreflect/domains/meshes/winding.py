@@ -11,12 +11,11 @@ import numpy as np
 
 from jaxreflect.core.host import Array, rounding
 from jaxreflect.core.numerics import polar
+from jaxreflect.domains.meshes import faces as face_geometry
 from jaxreflect.domains.meshes import hierarchy
+from jaxreflect.domains.meshes.closing import components, edges_of, is_closed, place
 from jaxreflect.domains.meshes.index import scale_of
 from jaxreflect.domains.meshes.memory import remembered
-from jaxreflect.domains.meshes.searches import encloses
-from jaxreflect.domains.meshes import faces as face_geometry
-from jaxreflect.domains.meshes.closing import components, edges_of, is_closed, place
 from jaxreflect.domains.meshes.probes import (
     GAP,
     are_enclosed,
@@ -24,6 +23,7 @@ from jaxreflect.domains.meshes.probes import (
     find_crossing,
     tree_over,
 )
+from jaxreflect.domains.meshes.searches import encloses
 from jaxreflect.errors import DomainError
 
 _PROBES = 2048

@@ -60,8 +60,8 @@ class Polygon(Domain):
     def _joined(self) -> tuple[Array, Array | None, tuple[int, ...]]:
         """Return the rings end to end, the same in float64 if known, and their lengths."""
         rings = [self.vertices, *self.holes]
-        values = known(rings)
-        values = None if values is None else np.concatenate(values, dtype=float)
+        fixed = known(rings)
+        values = None if fixed is None else np.concatenate(fixed, dtype=float)
         return namespace(rings).concatenate(rings), values, tuple(map(len, rings))
 
     def check(self) -> None:
