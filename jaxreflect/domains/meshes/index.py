@@ -57,7 +57,7 @@ def _is_convex(vertices: Array, faces: Array) -> bool:
     if len(vertices) * len(faces) > _MOST_PAIRS:
         return False
     points = (vertices - vertices[0]) / np.ptp(vertices, axis=0)
-    normals = np.stack(face_geometry.inward(by_coordinate(points[faces])))
+    normals = np.array(face_geometry.inward(by_coordinate(points[faces])))
     heights = points @ normals - np.sum(points[faces[:, 0]].T * normals, axis=0)
     return bool((heights >= -1e-12 * np.linalg.norm(normals, axis=0)).all())
 

@@ -69,7 +69,7 @@ def _in_unit_cube(vertices: Array, faces: Array) -> tuple[Array, Array, Array]:
 def _probe(points: Array, faces: Array, patch: Array) -> tuple[Array, Array, Array]:
     """Return the probes' patches, their places, and 1 or -1 if one side is inside, or else 0."""
     corners = by_coordinate(points[faces])
-    normals, breadth = np.stack(face_geometry.inward(corners), 1), face_geometry.breadth(corners)
+    normals, breadth = np.array(face_geometry.inward(corners)).T, face_geometry.breadth(corners)
     areas = np.linalg.norm(normals, axis=1)
     by_breadth = np.argsort(-breadth, kind="stable")
     broadest = by_breadth[np.unique(patch[by_breadth], return_index=True)[1]]
