@@ -23,6 +23,7 @@ validation:
 nav:
   - index.md
   - domains.md
+  - meshes.md
   - shapes.md
   - sampling.md
   - methods.md

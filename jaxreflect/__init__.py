@@ -7,6 +7,7 @@ from jaxreflect.calibration.normalizer import log_normalizer
 from jaxreflect.domains.composition.product import Product
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Contact, Geometry
+from jaxreflect.domains.meshes.mesh import Mesh
 from jaxreflect.domains.shapes.ball import Ball, L1Ball
 from jaxreflect.domains.shapes.box import Box
 from jaxreflect.domains.shapes.custom import Shape
@@ -43,8 +44,8 @@ __version__ = "0.1.0"
 __all__ = [
     "SDF", "Averages", "Ball", "BoundarySamples", "Box", "Calibration", "Contact", "Domain",
     "DomainError", "Ellipsoid", "EmptyDomainError", "Estimate", "Geometry", "GradientError",
-    "GridSolution", "Interrupted",
-    "L1Ball", "LevelSet", "Paths", "Polygon", "Polytope", "Product", "ReflectedSDE", "Samples",
+    "GridSolution", "Interrupted", "L1Ball", "LevelSet", "Mesh",
+    "Paths", "Polygon", "Polytope", "Product", "ReflectedSDE", "Samples",
     "SamplingWarning", "Shape", "Simplex", "StorageError", "Torus", "UnboundedDomainError",
     "calibrate",
     "ensemble_average", "expectation", "gradient", "interop", "kernels", "langevin", "load",
