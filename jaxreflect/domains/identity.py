@@ -48,6 +48,10 @@ def _parts(domain: Domain) -> Iterator[Part]:
         fields = ["lower", "upper"]
         numbers["inequality rows"] = _rows(domain.A, domain.b, False)
         numbers["equality rows"] = _rows(domain.A_eq, domain.b_eq, True)
+    if (faces := getattr(domain, "faces", None)) is not None:  # static, since they are not floats
+        numbers["faces"] = digest(faces)
+    if holes := getattr(domain, "holes", ()):
+        numbers["hole sizes"] = [float(len(hole)) for hole in holes]
     for name in fields:
         nodes = _nodes(getattr(domain, name), (Domain, Function))
         for node in nodes:

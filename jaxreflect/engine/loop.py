@@ -116,7 +116,8 @@ def _needs_of(structure: Any, types: Any, precision: Any) -> Needs:
     noise = jax.ShapeDtypeStruct((walk.noise.size,), bool if walk.noise.packed else np.uint32)
     step = _step.trace(walk.optimistic() or walk, state, noise, Clock.at(0))
     (_, totals), program = step.out_info, list(equations(step.jaxpr.jaxpr))
-    axes = [n for eqn in program for var in eqn.outvars for n in getattr(var.aval, "shape", ())]
+    made = [eqn for eqn in program if eqn.primitive.name != "stop_gradient"]  # as of shared tables
+    axes = [n for eqn in made for var in eqn.outvars for n in getattr(var.aval, "shape", ())]
     record = _record.trace(walk, state, totals)
     floats = count_floats((state, totals)) + walk.noise.size
     own = (len(jax.tree.leaves((state, noise, Clock.at(0)))), len(jax.tree.leaves((state, totals))))

@@ -57,6 +57,9 @@ def test_every_number_of_a_domain_counts_but_no_order_or_scale():
     assert "rows of a Polytope" in changes(rf.Polytope(eye, [1, 2]), rf.Polytope(eye, [2, 1]))
     assert "upper" in changes(rf.Box(0, 1_700_000_300), rf.Box(0, 1_700_000_301))
     assert "its parts" in changes(cut, cut - far)
+    corners = np.r_[np.zeros((1, 3)), np.eye(3), -np.eye(3)[2:]]
+    faces = np.array([[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]])
+    assert "Mesh.faces" in changes(rf.Mesh(corners, faces), rf.Mesh(corners, faces + (faces == 3)))
 
 
 def test_an_average_knows_a_wall_that_is_far_from_its_points(key, tmp_path):
