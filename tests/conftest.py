@@ -1,6 +1,17 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
+
+# Most of the suite's time is compilation, and on JAX 0.10 these save a third of it. They affect
+# speed alone. The examples in the docs and the notebooks run without them.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
+    )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
