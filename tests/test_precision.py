@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxreflect as rf
-from tests.helpers import assert_estimates, chain_mean, mean_of
+from tests.helpers import ROOT, assert_estimates, chain_mean, mean_of
 
 CORNER, START = np.array([5e5, 4.6e6]), 1_700_000_070
 FIELD, CENTRE = rf.Box(CORNER, CORNER + np.array([400, 300])), CORNER + np.array([200, 150])
@@ -70,3 +70,11 @@ def test_a_narrow_mass_that_only_warm_up_finds_is_kept_and_extended(key, tmp_pat
 def test_a_small_distant_ball(key):
     out = rf.sample(key, None, rf.Ball([1e7, 0], 0.1), **SIZES)
     assert_estimates(chain_mean((out.draws - [1e7, 0]) ** 2), 0.0025, sharper_than=5e-5)
+
+
+def test_another_problem_s_warm_up_is_not_lost(key, tmp_path):
+    contents = (ROOT / "tests" / "fixtures" / "warm-up-v2.npz").read_bytes()
+    (tmp_path / "run").write_bytes(contents)
+    with pytest.raises(rf.StorageError, match="different problem"):
+        rf.sample(key, decay, WINDOW, checkpoint=tmp_path / "run", **SIZES)
+    assert (tmp_path / "run").read_bytes() == contents

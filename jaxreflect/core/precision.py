@@ -43,6 +43,10 @@ def on_host(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
+def _stamp(path: Path | None) -> int | None:
+    return path.stat().st_mtime_ns if path is not None and path.exists() else None
+
+
 def in_enough_precision(job: Callable[[], T], checkpoint: object = None) -> tuple[T, bool]:
     """Return the result of a job, and whether it had to be run in a wider precision.
 
@@ -51,7 +55,7 @@ def in_enough_precision(job: Callable[[], T], checkpoint: object = None) -> tupl
     path = Path(checkpoint).expanduser() if isinstance(checkpoint, str | os.PathLike) else None
     if float_type() == np.float64 or is_transformed():
         return job(), False
-    saved = path and storage.precision_of(path)
+    saved, before = path and storage.precision_of(path), _stamp(path)
     if saved != "float64":
         token = _may_widen.set(saved is None)
         try:
@@ -61,8 +65,8 @@ def in_enough_precision(job: Callable[[], T], checkpoint: object = None) -> tupl
                 raise
         finally:
             _may_widen.reset(token)
-        if path is not None:
-            path.unlink(missing_ok=True)
+        if path is not None and _stamp(path) != before:  # this call's own, with no results yet
+            path.unlink()
     try:
         with jax.enable_x64(True):
             return job(), True
