@@ -92,7 +92,7 @@ class Throttle(NamedTuple):
         is_timid = uniform < self.timid
         rest = (1 - uniform) / (1 - self.timid)
         spread = jnp.where(is_timid, _TIMID_SPREAD, self.spread)
-        return spread * jnp.log(jnp.where(is_timid, uniform / self.timid, rest))
+        return spread * jnp.log(jnp.where(is_timid, jnp.divide(uniform, self.timid), rest))
 
     def chance(self, log_jitter: Array) -> Array:
         """Return the probability density of a value of `log_jitter`."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import shapely
+import trimesh
 
 import jaxreflect as rf
 from tests.domains import solids
@@ -50,3 +51,9 @@ def test_the_surface_of_a_polygon_includes_its_holes(key):
     reach = np.abs(out.draws).max(axis=1)
     np.testing.assert_allclose(np.abs(reach - 2), 1, atol=1e-5)
     assert_estimates(mean_of(reach < 2), 1 / 4, sharper_than=0.01)
+
+
+def test_the_volume_of_a_pipe(key):
+    pipe = trimesh.creation.annulus(1, 2, height=1, sections=24)
+    found = rf.log_normalizer(key, None, rf.Mesh(pipe), num_particles=4096)
+    assert_estimates(found, np.log(pipe.volume), sharper_than=0.03)

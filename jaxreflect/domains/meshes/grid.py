@@ -56,7 +56,8 @@ class Grid:
             place = (x[i] - self.lower[i]) * self.density
             held = jnp.clip(place, 0, self.shape[i] - 0.5)
             index = index * self.shape[i] + jnp.where(held > 0, held, 0).astype(np.int32)
-            beyond = jnp.maximum(beyond, jnp.abs(place - held))
+            # Not `place - held`, which a fused multiply-add leaves a rounding away from zero.
+            beyond = jnp.maximum(beyond, jnp.maximum(-place, place - (self.shape[i] - 0.5)))
         room, face = take(self.room, index), take(self.face, index)
         return jnp.where(beyond == 0, room, jnp.maximum(room, beyond)), face
 
