@@ -61,7 +61,8 @@ def watch(old: Funnel, forces: Array, gradients: Array, steady: Array, by_axis: 
     gaussian = 3 * np.log(1 + 1.645 * variance**0.5 / (1 - variance))
     excess = xp.where(steady, xp.clip(xp.log(high / middle) - gaussian, 0, 2.5), old.excess / 2)
     excess = 0.6 * old.excess + 0.4 * xp.nan_to_num(excess)
-    present = excess > xp.where(old.present, _ENDS, _BEGINS)
+    # A funnel takes two coordinates. In one alone, a spread of forces is only a skew.
+    present = (excess > xp.where(old.present, _ENDS, _BEGINS)) & (dim > 1)
     if not by_axis:
         return Funnel(present, excess, old.powers)
 
