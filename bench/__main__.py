@@ -7,7 +7,17 @@ import jax
 
 from jaxreflect.engine.devices import cores
 
-NAMES = ("steps", "ess", "paper", "accuracy", "gradients", "geometry", "meshes", "scale", "accelerator")
+NAMES = (
+    "steps",
+    "ess",
+    "paper",
+    "accuracy",
+    "gradients",
+    "geometry",
+    "meshes",
+    "scale",
+    "accelerator",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
