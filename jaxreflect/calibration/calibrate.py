@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import Array, Tree, is_eager, warn
-from jaxreflect.core.pytree import pytree, replace, static
+from jaxreflect.core.pytree import nodes_of, pytree, replace, static
 from jaxreflect.core.settings import entry_point, users_settings
 from jaxreflect.core.types import Key
 from jaxreflect.domains.composition.moved import Similarity
@@ -41,11 +41,6 @@ class Calibration:
         span = f", loss {self.losses[0]:.4g} to {self.losses[-1]:.4g}" if len(self.losses) else ""
         stopped = f", stopped because {self.stopped}" if self.stopped else ""
         return f"Calibration({len(self.losses)} steps{span}{stopped}, params={self.params!r})"
-
-
-def _nodes(tree: Tree, kind: type) -> list[Any]:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [leaf for leaf in leaves if isinstance(leaf, kind)]
 
 
 def _keep_rotations(tree: Tree) -> Tree:
@@ -108,7 +103,7 @@ class _Objective:
 
     def evaluate(self, values: Tree, key: Any) -> tuple[Array, Tree]:
         """Return the loss and its gradient. A `DomainError` means that the numbers are invalid."""
-        for domain in _nodes(self.params(values), Domain):
+        for domain in nodes_of(self.params(values), Domain):
             try:
                 domain.check()
             except EmptyDomainError as error:  # crossed bounds: a shorter step mends that

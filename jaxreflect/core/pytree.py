@@ -59,3 +59,9 @@ def replace(node: T, **fields: Any) -> T:
     copy = object.__new__(type(node))
     vars(copy).update(vars(node), **fields)
     return copy
+
+
+def nodes_of(tree: object, kind: type) -> list[Any]:
+    """Return the outermost nodes of a pytree that are of one kind."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import Array, Tree, compute, float_type
 from jaxreflect.core.identity import Part, digest
+from jaxreflect.core.pytree import nodes_of
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.shapes.polytope import Polytope
@@ -37,10 +38,6 @@ def _rows(matrix: Array, limits: Array, either_sign: bool) -> list[float]:
     return pairs[kept].ravel().tolist()
 
 
-def _nodes(tree: Tree, kind: type | tuple[type, ...]) -> list[Tree]:
-    return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-
-
 def _parts(domain: Domain) -> Iterator[Part]:
     numbers: dict[str, list[float] | str] = {}
     fields = [f.name for f in dataclasses.fields(domain) if not f.metadata.get("static")]  # type: ignore[arg-type]
@@ -53,7 +50,7 @@ def _parts(domain: Domain) -> Iterator[Part]:
     if holes := getattr(domain, "holes", ()):
         numbers["hole sizes"] = [float(len(hole)) for hole in holes]
     for name in fields:
-        nodes = _nodes(getattr(domain, name), (Domain, Function))
+        nodes = jax.tree.leaves(getattr(domain, name), lambda x: isinstance(x, Domain | Function))
         for node in nodes:
             yield from _parts(node) if isinstance(node, Domain) else ()
         if arrays := [np.ravel(x) for x in nodes if not isinstance(x, Domain | Function)]:
@@ -73,7 +70,7 @@ def _far_walls(domain: Domain, points: Array) -> list[float]:
 
     A function's own numbers cannot be read. But far along an axis, the wall across it decides.
     """
-    if not any(isinstance(node, Function) for node in _nodes(domain, Function)):
+    if not nodes_of(domain, Function):
         return []
     dim, curved = points.shape[1], domain._split()[1]
     assert curved is not None
