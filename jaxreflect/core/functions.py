@@ -156,6 +156,7 @@ def capture(
     unpack: Callable[[Array], Tree] | None = None,
     lasting: bool = False,
     pairs: bool = False,
+    keep_types: bool = False,
 ) -> Function:
     """Trace `fn(x)`, or `fn(t, x)` if `timed`, for one point `x` of length `dim`.
 
@@ -169,6 +170,7 @@ def capture(
         lasting: Whether it may be called in the other precision, which is then traced too. It
             cannot be traced later, when what it closes over may have changed.
         pairs: Whether it may return complex numbers, each of which becomes a `Pair`.
+        keep_types: Whether to leave the result as it is, and not convert it to floats.
     """
     arguments = "t, x" if timed else "x"
     if not callable(fn):
@@ -191,7 +193,7 @@ def capture(
         with users_settings() if float_type() == working else contextlib.nullcontext():
             result = fn(*args[:-1], point)
         if shapes is None:
-            return _as_floats(result, name, pairs)
+            return result if keep_types else _as_floats(result, name, pairs)
         result = _as_floats(list(result) if isinstance(result, tuple) else result, name, pairs)
         return jax.tree.map(_conform, result) if isinstance(result, Pair) else _conform(result)
 

@@ -66,7 +66,7 @@ def in_enough_precision(job: Callable[[], T], checkpoint: object = None) -> tupl
         finally:
             _may_widen.reset(token)
         if path is not None and _stamp(path) != before:  # this call's own, with no results yet
-            path.unlink()
+            path.resolve().unlink()  # a symbolic link is the user's, and stays
     try:
         with jax.enable_x64(True):
             return job(), True

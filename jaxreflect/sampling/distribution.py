@@ -48,6 +48,7 @@ class Distribution(NamedTuple):
         frame: The coordinates with the fewest walls, in which to look for the mass.
         points: Dispersed points where the density is positive.
         invalid: Points of the domain where it is NaN or +inf.
+        refuses_invalid: Whether such points near the mass are an error, and not just a warning.
     """
 
     logdensity: Function | None
@@ -56,6 +57,7 @@ class Distribution(NamedTuple):
     frame: Target
     points: Array
     invalid: Array
+    refuses_invalid: bool = True
 
     def target(self, kernel: str) -> Target:
         """Return the density in a kernel's coordinates."""

@@ -56,6 +56,7 @@ class Request:
     A bridge may add a `guess`: points to start from among others, if they are in the support.
     It may also have other `usual_chains`. An accelerator gets more than those, as far as it has
     room for `held_draws` of each, or for its `usual_draws` if that is 0, unless that is `None`.
+    Its language may take NaN for a rejection, and then it turns `refuses_invalid` off.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Request:
         guess: Tree = None,
         usual_chains: int = DEFAULT_CHAINS,
         held_draws: int | None = None,
+        refuses_invalid: bool = True,
     ) -> None:
         self.key, self.metric, self.extend = checks.key_words(key), metric, extend
         checks.choice(method, "method", ("auto", *EXACT_METHODS, "mirror"))
@@ -106,6 +108,7 @@ class Request:
             usual_chains,
         )
         self.distribution = restrict(density, domain, self.init, self.names.pack(guess, "guess"))
+        self.distribution = self.distribution._replace(refuses_invalid=refuses_invalid)
         self.eager = is_eager(self.key, self.distribution, self.init, self.step_size)
         self.method = method
         if extend is not None:

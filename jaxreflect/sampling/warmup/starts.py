@@ -69,7 +69,7 @@ def refuse_runaways(points: Array) -> None:
 @eagerly
 def _refuse_invalid(distribution: Distribution, points: Array) -> None:
     """Refuse a density that is NaN or +inf close to its mass. Far off, that is mere overflow."""
-    if not len(distribution.invalid):
+    if not (distribution.refuses_invalid and len(distribution.invalid)):
         return
     low, high = np.quantile(points, [0.02, 0.98], axis=0)
     near = (np.abs(distribution.invalid - (low + high) / 2) <= high - low).all(axis=1)
