@@ -4,22 +4,33 @@ Nothing is pickled. A file is written beside its destination and then renamed, s
 the old contents or the new, and never a part.
 """
 
+import contextlib
 import json
+import os
+import struct
 import zipfile
-import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import BinaryIO, TypeVar
 
 import jax
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from jaxreflect.core.drafts import replacing
 from jaxreflect.core.types import Array, Json, Tree
 from jaxreflect.errors import StorageError
 
+T = TypeVar("T")
+
 VERSION = 2
 _HEADER = "jaxreflect"
-_DAMAGED = (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, SyntaxError,
-            zipfile.BadZipFile, zlib.error)  # fmt: skip
+
+_END_RECORD = struct.Struct("<10xH10x")
+"""What closes a zip archive, of which only the number of members is read."""
+
+_MOST = 0xFFFF
+"""The most members that this record can state, and the longest comment that can follow it."""
 
 
 def flatten(tree: Tree, prefix: str) -> dict[str, Array]:
@@ -33,7 +44,9 @@ def unflatten(arrays: dict[str, Array], template: Tree, prefix: str) -> Tree:
     try:
         leaves = [arrays[name] for name in flatten(template, prefix)]
     except KeyError as missing:
-        raise StorageError(f"the file lacks {missing}, so it is from another kind of run") from None
+        raise StorageError(
+            f"the file lacks {missing}, so it is damaged or from another kind of run"
+        ) from None
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
@@ -51,28 +64,63 @@ def write(path: Path, kind: str, header: dict[str, Json], arrays: dict[str, Arra
         ) from error
 
 
+def damaged(path: Path, fault: str = "") -> StorageError:
+    """Return the error for a file that cannot be understood."""
+    return StorageError(
+        f"{str(path)!r} is truncated, damaged or not a jaxreflect file{fault and ': '}{fault}. It "
+        "was left as it is; restore it from a copy, or choose another path"
+    )
+
+
+class _Entries(dict[str, T]):
+    """A file's arrays, or its header. To ask for one that is not there is to find damage."""
+
+    def __init__(self, path: Path, entries: Mapping[str, T]) -> None:
+        super().__init__(entries)
+        self._path = path
+
+    def __missing__(self, name: str) -> T:
+        raise damaged(self._path, f"it lacks {name!r}")
+
+
+def _check_archive(file: BinaryIO, archive: zipfile.ZipFile) -> None:
+    """Check every checksum, and that the directory, which has none, lists every member."""
+    file.seek(max(0, file.seek(0, os.SEEK_END) - _END_RECORD.size - _MOST))
+    tail = file.read()
+    (stated,) = _END_RECORD.unpack_from(tail, tail.rindex(b"PK\5\6"))
+    if stated != min(len(set(archive.namelist())), _MOST) or archive.testzip() is not None:
+        raise zipfile.BadZipFile
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[BinaryIO, NpzFile]]:
+    """Open an archive. Whatever goes wrong while it is read is a `StorageError`."""
+    try:
+        with path.open("rb") as file, NpzFile(file, allow_pickle=False) as archive:
+            yield file, archive
+    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise StorageError(f"cannot read {str(path)!r}: {error.strerror}") from error
+    except (StorageError, MemoryError):
+        raise
+    except Exception as error:  # zipfile, its codecs and NumPy's parser raise a dozen kinds
+        raise damaged(path) from error
+
+
 def read(path: Path, *kinds: str) -> tuple[dict[str, Json], dict[str, Array]]:
     """Return a file's header and arrays, after checking every checksum."""
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            header = json.loads(archive[_HEADER].tobytes())
-            newer = header["version"] > VERSION
-            names = [] if newer else [name for name in archive.files if name != _HEADER]
-            arrays: dict[str, Array] = {name: archive[name] for name in names}
-            if not newer and archive.zip.testzip() is not None:  # type: ignore[union-attr]
-                raise zipfile.BadZipFile
-    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise StorageError(f"cannot read {str(path)!r}: {error.strerror}") from error
-    except _DAMAGED as error:
-        raise StorageError(
-            f"{str(path)!r} is truncated, damaged or not a jaxreflect file. It was left as it is; "
-            "restore it from a copy, or choose another path"
-        ) from error
-    if newer:
-        raise StorageError(
-            f"{str(path)!r} has format version {header['version']}, and this jaxreflect reads up "
-            f"to {VERSION}; upgrade jaxreflect"
-        )
+    with _opened(path) as (file, archive):
+        # This comes first, since a damaged shape could ask for any amount of memory.
+        _check_archive(file, archive.zip)  # type: ignore[arg-type]
+        header = _Entries(path, json.loads(archive[_HEADER].tobytes()))
+        if header["version"] > VERSION:
+            raise StorageError(
+                f"{str(path)!r} has format version {header['version']}, and this jaxreflect reads "
+                f"up to {VERSION}; upgrade jaxreflect"
+            )
+        arrays = _Entries(path, {name: archive[name] for name in archive.files if name != _HEADER})
+    for name, array in arrays.items():
+        if not isinstance(array, np.ndarray) or array.dtype.kind not in "biufc":
+            raise damaged(path, f"{name!r} is not an array of numbers")
     if header["kind"] not in kinds:
         remedy = "pass it as checkpoint=" if header["kind"] == "checkpoint" else "use rf.load"
         raise StorageError(
@@ -89,10 +137,10 @@ def precision_of(path: Path) -> str | None:
     if not path.exists():
         return None
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with _opened(path) as (_, archive):
             precision = json.loads(archive[_HEADER].tobytes())["problem"]["precision"]
             begun = any(not name.startswith((_HEADER, "tuning/")) for name in archive.files)
-    except _DAMAGED:
+    except (StorageError, MemoryError):
         return "unknown"  # `read` will say what is wrong
     return precision if begun or precision != "float32" else None
 

@@ -58,9 +58,9 @@ def _new_entries(arrays: dict[str, Array]) -> dict[str, Array]:
     """Return the entries that the exact kernels' runs lack."""
     entries: dict[str, Array] = {}
     for run in {name.partition(":")[0] for name in arrays}:
-        if (last := arrays.get(f"{run}:carry/state/acceptance")) is None:
+        last, kept = (arrays.get(f"{run}:{part}/acceptance") for part in ("carry/state", "records"))
+        if last is None or kept is None:
             continue
-        kept = arrays[f"{run}:records/acceptance"]
         entries[f"{run}:carry/state/energy"] = np.full_like(last, np.nan)
         entries[f"{run}:records/energy"] = np.full_like(kept, np.nan)
         entries[f"{run}:records/divergences"] = np.zeros_like(kept)

@@ -186,7 +186,7 @@ class Request:
         """Return a checkpoint's finished warm-up, if its coordinates are still right."""
         if not (saved := monitor.entries("start")):
             return None
-        warm = resume.unpack(self.distribution, EXACT_METHODS[int(saved["method"])], saved)
+        warm = resume.recall(self.distribution, saved)
         if warm is not None and resume.fits(warm, *warm.chains.state[:2]):
             return warm
         warn(

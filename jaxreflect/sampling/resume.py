@@ -13,16 +13,24 @@ from jaxreflect.core import storage
 from jaxreflect.core.host import cast, eagerly, rounding
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array
-from jaxreflect.errors import DomainError
-from jaxreflect.kernels.hamiltonian import State
+from jaxreflect.errors import DomainError, StorageError
+from jaxreflect.kernels.hamiltonian import State, Throttle
+from jaxreflect.kernels.jumping import Mixture
 from jaxreflect.sampling import probe
-from jaxreflect.sampling.chain import Chain, Tuning
+from jaxreflect.sampling.chain import Chain, Guide, Tuning
 from jaxreflect.sampling.distribution import Distribution
 from jaxreflect.sampling.target import EXACT_METHODS, Target, build
 from jaxreflect.sampling.warmup.stages import Warm
 
 _OUTER = "outer/"
 _FLAGS = ("singular", "whitened")
+_PARTS = {
+    "throttle": Throttle._fields,
+    "guide": Guide._fields,
+    "mixture": Mixture._fields,
+    "cell": ("lower", "upper"),
+}
+"""Groups of entries that are stored whole, or not at all."""
 
 
 def pack(warm: Warm) -> dict[str, Array]:
@@ -56,6 +64,28 @@ def _target(distribution: Distribution, kernel: str, arrays: Mapping[str, Array]
     if target.box is not None and "anchor" in arrays:
         target = replace(target, box=replace(target.box, anchor=arrays["anchor"]))
     return replace(target, **{name: name in arrays for name in _FLAGS})
+
+
+def lacking(arrays: Mapping[str, Array], method: str, *others: str) -> list[str]:
+    """Return the entries that a stored state must have, and does not."""
+    needed = ["position", "step_size", "path_length", "scale", "thin", "num_warmup", *others]
+    needed += [] if method == "mirror" else [*State._fields, "max_bounces"]
+    for part, fields in _PARTS.items():
+        names = [f"{part}/{field}" for field in fields]
+        if any(name in arrays for name in names) or (part, method) == ("mixture", "tempered"):
+            needed += names
+    return [name for name in dict.fromkeys(needed) if name not in arrays]
+
+
+def recall(distribution: Distribution, saved: Mapping[str, Array]) -> Warm | None:
+    """Return a checkpoint's finished warm-up, as `unpack` does."""
+    method = EXACT_METHODS[int(saved.get("method", 0))]
+    if missing := lacking(saved, method, "method"):
+        raise StorageError(
+            f"the checkpoint is damaged: it lacks 'start:{missing[0]}'. It was left as it is; "
+            "restore it from a copy, or choose another path"
+        )
+    return unpack(distribution, method, saved)
 
 
 def unpack(distribution: Distribution, method: str, arrays: Mapping[str, Array]) -> Warm | None:
