@@ -180,3 +180,19 @@ def test_a_primitive_with_no_rule_is_left_to_xla(key, caplog):
 def test_a_compiler_that_does_not_load_is_left_out(monkeypatch):
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     assert machine._own.__wrapped__() is None
+
+
+@pytest.mark.parametrize("skipped", ["branch", "loop"])
+def test_a_slice_keeps_its_values_after_code_that_never_ran(skipped):
+    def function(x):
+        w = jnp.tile(x, 2)[:6]
+
+        def product(_):
+            return w.reshape(2, 3)[0] @ w.reshape(2, 3)[1]
+
+        if skipped == "branch":
+            return lax.cond(x[0] > 50, product, jnp.sin, x[1]), w - 1
+        return lax.while_loop(lambda total: total > 50, product, x[1]), w - 1
+
+    for width in (1, 8):
+        assert_agree(natively(function, [], [POINTS], width), by_xla(function, [], [POINTS]), 1e-6)

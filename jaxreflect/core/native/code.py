@@ -134,6 +134,8 @@ class Code(Listing):
         self.arrays: list[np.ndarray] = []
         self._early = (list[str](), dict(self.known), list[int | None]())
         self._done: dict[Hashable, object] = {}
+        self._facts: list[dict[Hashable, object]] = [{}, {}]
+        """What holds after the early code, after the main code so far, and in each open region."""
         self._buffers: list[Buffer] = []
         self._loops: list[_Span] = []
         self.epoch = 0
@@ -141,11 +143,23 @@ class Code(Listing):
     @contextlib.contextmanager
     def beforehand(self) -> Iterator[None]:
         """Write code that runs once in a call, before all the rest."""
-        saved = self.lines, self.known, self.nest
+        if self.lines is self._early[0]:
+            yield
+            return
+        saved = self.lines, self.known, self.nest, self._facts
         self.lines, self.known, self.nest = self._early
+        self._facts = self._facts[:1]
         with self.among(None):
             yield
-        self.lines, self.known, self.nest = saved
+        self.lines, self.known, self.nest, self._facts = saved
+
+    def remember(self, key: Hashable, fact: object) -> None:
+        """Note what the code so far has done. It is forgotten when its branch or loop ends."""
+        self._facts[-1][key] = fact
+
+    def recall(self, key: Hashable) -> object:
+        """Return what was noted on every way to the present instruction, or `None`."""
+        return next((facts[key] for facts in self._facts if key in facts), None)
 
     def once(self, key: Hashable, write: Callable[[], T]) -> T:
         """Write code `beforehand`, unless that has been done under the same key."""
@@ -180,7 +194,9 @@ class Code(Listing):
         """What is computed within is not known afterwards."""
         count = len(self.known)
         self.nest.append(before)
+        self._facts.append({})
         yield
+        self._facts.pop()
         self.nest.pop()
         while len(self.known) > count:
             self.known.popitem()

@@ -97,7 +97,7 @@ def _apply(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
 
 
 def _ready(scope: Scope, operands: list[Tensor]) -> list[Tensor]:
-    """Prepare the operands of a loop or a branch, within which nothing is stored for later."""
+    """Prepare the operands of a loop or a branch, so that its passes do not compute them again."""
     with scope.keeping(operands):
         return [scope.for_many(x) for x in operands]
 

@@ -177,10 +177,11 @@ class Scope:
     def in_memory(self, tensor: Tensor) -> Memory:
         """Return an array in memory, where it stays for its later readers."""
         if isinstance(tensor, Formula):
-            if tensor.stored is None:
+            if (stored := tensor.stored) is None:
                 live, self.live = self.live, {i: t for i, t in self.live.items() if t is not tensor}
-                tensor.stored, self.live = self.copied(tensor), live
-            return tensor.stored
+                stored = tensor.stored = self.copied(tensor)
+                self.live = live
+            return stored
         return tensor if isinstance(tensor, Memory) else self.copied(tensor)
 
     def for_many(self, tensor: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -143,13 +143,24 @@ class Formula(Tensor):
     ) -> None:
         super().__init__(parents[0].code, shape, dtype, max(parent.width for parent in parents))
         self.parents, self.entry, self.effort, self.aligned = parents, entry, effort, aligned
-        self.stored: Memory | None = None
         below = (p.depth for p in parents if isinstance(p, Formula) and p.stored is None)
         self.depth: int = 1 + max(below, default=0)
 
+    @property
+    def stored(self) -> Memory | None:
+        """Its entries in memory, if every way to the present instruction has written them.
+
+        A copy made in a branch or a loop is forgotten after it, since that code may not have run.
+        """
+        return cast(Memory | None, self.code.recall(self))
+
+    @stored.setter
+    def stored(self, memory: Memory) -> None:
+        self.code.remember(self, memory)
+
     def at(self, place: Place) -> Value:
-        if self.stored is not None:
-            return self.stored.at(place)
+        if (stored := self.stored) is not None:
+            return stored.at(place)
         key = (self, place, self.code.epoch)
         if key not in self.code.known:
             value = self.entry(place)
