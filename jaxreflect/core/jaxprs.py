@@ -52,6 +52,32 @@ def interpret(
     return read(jaxpr.outvars)
 
 
+def substitute(
+    closed: ClosedJaxpr, replacement: Callable[[JaxprEqn], Callable[..., Tree] | None]
+) -> ClosedJaxpr:
+    """Swap equations, at any depth, for calls of functions with the same operands and results.
+
+    `replacement` returns the function for an equation, or `None` to keep the equation.
+    """
+
+    def equation(eqn: JaxprEqn) -> JaxprEqn:
+        if (function := replacement(eqn)) is None:
+            return eqn.replace(params={name: within(value) for name, value in eqn.params.items()})
+        (call,) = jax.make_jaxpr(jax.jit(function))(*map(type_of, eqn.invars)).jaxpr.eqns
+        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+    def within(value: Tree) -> Tree:
+        if isinstance(value, Jaxpr):
+            return value.replace(eqns=list(map(equation, value.eqns)))
+        if isinstance(value, ClosedJaxpr):
+            return ClosedJaxpr(within(value.jaxpr), value.consts)
+        if isinstance(value, tuple) and any(isinstance(x, Jaxpr | ClosedJaxpr) for x in value):
+            return getattr(value, "_make", tuple)(map(within, value))
+        return value
+
+    return within(closed)
+
+
 def scan_sizes(eqn: JaxprEqn) -> tuple[int, int]:
     """Return a scan's numbers of constants and carries, which JAX versions store differently."""
     if "num_carry" in eqn.params:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.limits import cores
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine import sizes
@@ -201,7 +202,7 @@ def _core(
     shape: Shape, devices: tuple[jax.Device, ...], remote: bool
 ) -> Callable[..., tuple[Carry, list[Tree]]]:
     def chains(*args: Tree) -> tuple[Carry, list[Tree]]:
-        carry, records = advance(shape, *args)
+        carry, records = without_deadlock(functools.partial(advance, shape))(*args)
         return carry, _in_pieces(records) if remote else [records]
 
     options = cpu_options() if devices[0].platform == "cpu" else None

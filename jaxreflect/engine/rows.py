@@ -11,6 +11,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxreflect.core.host import float_type, is_traced
 from jaxreflect.core.jaxprs import Signature, signature, stand_ins
+from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.native import kernel
 from jaxreflect.core.programs import total_work
 from jaxreflect.core.types import Array, Tree
@@ -46,7 +47,10 @@ def _trace(
 
 @functools.cache
 def _mapped(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    return jax.jit(lambda fixed, *rows: jax.vmap(functools.partial(function, fixed))(*rows))
+    def mapped(fixed: Tree, *rows: Array) -> Tree:
+        return jax.vmap(functools.partial(function, fixed))(*rows)
+
+    return jax.jit(without_deadlock(mapped))
 
 
 def _by_xla(function: Callable[..., Tree], fixed: Tree, rows: list[np.ndarray], most: int) -> Tree:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import is_eager, is_traced, namespace
+from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.native.kernel import aligned
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.bursts import EagerRun
@@ -98,5 +99,6 @@ def _traced(shape: Shape, key: Array, walk: Walk, burst: Burst, first: Array, st
     single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state)
     totals = needs_of(walk, single).totals
     zeros = jax.tree.map(lambda s: jnp.zeros((chains + padding, *s.shape), s.dtype), totals)
-    carry, records = advance(shape, key, walk, burst, first, None, Carry(state, zeros, zeros))
+    loop = without_deadlock(functools.partial(advance, shape))
+    carry, records = loop(key, walk, burst, first, None, Carry(state, zeros, zeros))
     return jax.tree.map(lambda x: x[:chains], (carry.state, carry.totals, records))

@@ -1,5 +1,6 @@
 """How many chains, and how many of their records, fit a cache or a memory."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,6 +9,7 @@ import jax
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import float_type
+from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.types import Tree
 from jaxreflect.engine.footprint import footprint
 from jaxreflect.engine.needs import Needs
@@ -69,5 +71,6 @@ def map_chains(function: Callable[..., T], *args: Tree) -> T:
     single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype), args)
     width = fitting_width(footprint(jax.make_jaxpr(function)(*single).jaxpr, 0))
     if chains <= width:
-        return jax.vmap(function)(*args)
-    return jax.lax.map(lambda one: function(*one), args, batch_size=width)
+        return without_deadlock(jax.vmap(function))(*args)
+    in_tiles = functools.partial(jax.lax.map, lambda one: function(*one), batch_size=width)
+    return without_deadlock(in_tiles)(args)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxreflect.core.jaxprs import Signature, signature, stand_ins
+from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.native import kernel, machine
 from jaxreflect.core.programs import total_work
 from jaxreflect.core.types import Tree
@@ -40,6 +41,11 @@ def _compile(
     return None if built is None else _Call(built, jax.tree.structure(traced.out_info))
 
 
+@functools.lru_cache(maxsize=512)
+def _by_xla(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    return jax.jit(without_deadlock(function))
+
+
 def call(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Return the NumPy results of a jitted function of concrete arguments, none of them static."""
     leaves, structure = jax.tree.flatten(args)
@@ -55,4 +61,4 @@ def call(function: Callable[..., Tree], *args: Tree) -> Tree:
             shared = found.kernel.share(leaves)
             found.kernel.prepare(shared, [], [], [x[None, None] for x in results])(0, 1)
             return jax.tree.unflatten(found.structure, results)
-    return jax.tree.map(np.asarray, function(*args))
+    return jax.tree.map(np.asarray, _by_xla(function)(*args))
