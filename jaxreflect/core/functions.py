@@ -246,7 +246,7 @@ def capture(
         other = jax.enable_x64(working == np.float32)
         with other, contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
             traces.append(trace())
-    return Function(*join(traces, fn))
+    return Function(*join(traces, fn, trace))
 
 
 class _BadResult(Exception):

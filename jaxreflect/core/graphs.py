@@ -38,6 +38,7 @@ class Graph:
         generators: For each constant that holds the words of typed keys, their kind.
         key: What is compared.
         source: The function that was traced.
+        retrace: Traces it again in the working precision, with what it closes over by then.
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Graph:
         generators: Sequence[Hashable],
         key: Hashable,
         source: Callable[..., Tree],
+        retrace: Callable[[], Trace] | None = None,
     ) -> None:
         self._codes, self._generators, self.source = codes, generators, source
-        self._key, self._hash = key, hash(key)
+        self._key, self._hash, self.retrace = key, hash(key), retrace
 
     @property
     def _precision(self) -> np.dtype[np.floating]:
@@ -64,16 +66,19 @@ class Graph:
         """The shapes of what it returns."""
         return self._codes[self._precision].result
 
-    def evaluate(self, constants: Sequence[Array], args: Sequence[Array]) -> Tree:
-        """Return the result in the working precision."""
-        working, precision = float_type(), self._precision
-        jaxpr, result = self._codes[precision]
-        constants = [
+    def operands(self, constants: Sequence[Array]) -> list[Array]:
+        """Return a function's constants in the types that `jaxpr` takes."""
+        return [
             cast(x, type_of(var).dtype)
             if kind is None
             else jax.random.wrap_key_data(jax.numpy.asarray(x), impl=kind)
-            for x, var, kind in zip(constants, jaxpr.constvars, self._generators, strict=True)
+            for x, var, kind in zip(constants, self.jaxpr.constvars, self._generators, strict=True)
         ]
+
+    def evaluate(self, constants: Sequence[Array], args: Sequence[Array]) -> Tree:
+        """Return the result in the working precision."""
+        working, precision = float_type(), self._precision
+        (jaxpr, result), constants = self._codes[precision], self.operands(constants)
         with jax.enable_x64(np.float64 in (precision, working)):
             inputs = [jax.numpy.asarray(x, precision) for x in args]
             outputs = jax.core.eval_jaxpr(jaxpr, constants, *inputs)
@@ -101,7 +106,9 @@ def _as_leaf(constant: Array, resident: bool) -> Array:
         return jax.device_put(constant) if resident and large else constant
 
 
-def join(traces: Sequence[Trace], source: Callable[..., Tree]) -> tuple[tuple[Array, ...], Graph]:
+def join(
+    traces: Sequence[Trace], source: Callable[..., Tree], retrace: Callable[[], Trace] | None = None
+) -> tuple[tuple[Array, ...], Graph]:
     """Return the constants and the graph of a function's traces.
 
     An array that both precisions read is one constant, with the digits of the wider.
@@ -129,5 +136,5 @@ def join(traces: Sequence[Trace], source: Callable[..., Tree]) -> tuple[tuple[Ar
         codes[precision] = _Code(with_inputs(jaxpr, [*own.values()], jaxpr.invars), result)
         key.append((code, tuple(taken), jax.tree.structure(result)))
     generators = [jax.random.key_impl(x) if is_key(x) else None for x in constants]
-    graph = Graph(codes, generators, tuple(key), source)
+    graph = Graph(codes, generators, tuple(key), source, retrace)
     return tuple(_as_leaf(x, resident=len(traces) == 1) for x in constants), graph

@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import gc
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -24,11 +25,29 @@ _may_widen = contextvars.ContextVar("may_widen", default=False)
 class _TooCoarse(BaseException):
     """On its way up to the entry point, past any handler for errors."""
 
+    def __init__(self, forget: bool) -> None:
+        self.forget = forget
 
-def widen() -> None:
-    """Start the call again in float64, if it is in float32 and can be."""
-    if _may_widen.get() and float_type() == np.float32:
-        raise _TooCoarse
+
+def can_widen() -> bool:
+    """Tell whether the call is in float32, and can be started again in float64."""
+    return _may_widen.get() and float_type() == np.float32
+
+
+def widen(*, forget: bool = False) -> None:
+    """Start the call again in float64, if it can be. `forget` has `forget_conversions` follow."""
+    if can_widen():
+        raise _TooCoarse(forget)
+
+
+def forget_conversions() -> None:
+    """Make JAX convert NumPy arrays afresh. It is costly, since all compiled code goes too.
+
+    While one of its caches holds a converted copy, as that of a user's `jit` does, JAX hands the
+    copy to every trace, even in the other precision.
+    """
+    jax.clear_caches()
+    gc.collect()
 
 
 def too_coarse(fault: str) -> None:
@@ -56,13 +75,15 @@ def in_enough_precision(job: Callable[[], T], checkpoint: object = None) -> tupl
     if float_type() == np.float64 or is_transformed():
         return job(), False
     saved, before = path and storage.precision_of(path), _stamp(path)
+    forget = False
     if saved != "float64":
         token = _may_widen.set(saved is None)
         try:
             return job(), False
-        except (_TooCoarse, EmptyDomainError):  # a thin or distant domain may only seem empty
+        except (_TooCoarse, EmptyDomainError) as cause:  # a thin domain may only seem empty
             if saved is not None:
                 raise
+            forget = isinstance(cause, _TooCoarse) and cause.forget
         finally:
             _may_widen.reset(token)
         if path is not None and _stamp(path) != before:  # this call's own, with no results yet
@@ -73,6 +94,9 @@ def in_enough_precision(job: Callable[[], T], checkpoint: object = None) -> tupl
     except Interrupted as stop:
         stop.result = on_host(stop.result)
         raise
+    finally:
+        if forget:  # or the user's own float32 code would get the float64 copies
+            forget_conversions()
 
 
 def widening_entry_point(function: Callable[P, T]) -> Callable[P, T]:

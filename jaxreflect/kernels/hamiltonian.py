@@ -22,6 +22,9 @@ DIVERGENCE = 1000
 
 _TIMID_SPREAD = 1.5
 
+_SOUND_HEATING = 3
+"""Standard deviations. In d dimensions, a sound path changes the kinetic energy by about √d."""
+
 NO_GRADIENT = (
     "draws cannot be differentiated: that would drop the accept/reject term and give a wrong "
     "gradient. Use rf.expectation(key, f, logdensity, domain), or apply jax.lax.stop_gradient to "
@@ -224,9 +227,9 @@ def metropolis(
     rate, accuracy = jnp.minimum(ratio * odds, 1), jnp.minimum(ratio, 1)
     accepted = bits.uniform(noise[1]) < rate
     # A path that blew up is an ordinary rejection. A NaN at the end of a sound path is not.
-    sound = inside & ~capped & (cooling > -50 * (first.size + 10))
-    # Where the density is zero there is a wall, and only the velocity can show a blow-up.
-    error = -jnp.where(inside & (new.logdensity != -jnp.inf), gain, cooling)
+    sound = inside & ~capped & (cooling > -_SOUND_HEATING * (1 + first.size**0.5))
+    # Where the density is zero or has overflowed, only the velocity can show a blow-up.
+    error = -jnp.where(inside & (new.logdensity != -jnp.inf) & (finite | sound), gain, cooling)
     energy = 0.5 * jnp.sum(first * first) - old.logdensity - jnp.where(accepted, gain, 0)
     diverged = ~capped & ~(error <= DIVERGENCE)
     info = Info(rate, accepted, sound & ~finite, capped, num_bounces, diverged, energy, accuracy)

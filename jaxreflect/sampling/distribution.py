@@ -23,6 +23,7 @@ from jaxreflect.domains.search.starts import NoVolumeError, check_bounded, dispe
 from jaxreflect.domains.shapes.polytope import linear_structure
 from jaxreflect.errors import EmptyDomainError
 from jaxreflect.sampling import probe
+from jaxreflect.sampling.rounding import PrecisionCheck
 from jaxreflect.sampling.target import Target, build, through
 
 _POINTS = 256
@@ -157,6 +158,8 @@ def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tupl
             more, found = _attempt(frame, _guesses(frame, seed, (-14, 14) if seed % 3 else None))
         points, values = np.r_[points, more], np.r_[values, found]
     if xp is np and not np.isfinite(values).any():
+        tried = points[:: -(-len(points) // _POINTS)]
+        PrecisionCheck(frame.logdensity).where_undefined(tried[probe.is_inside(prepared, tried)])
         raise NoStartError(
             f"logdensity is {first[1]} at {show(first[0])}, and is not finite at any other of the "
             f"{len(values):,} points of the domain that were tried; pass a point where it is "
@@ -196,6 +199,7 @@ def _interior(frame: Target, prepared: Geometry, given: Array | None) -> Array:
 
 def refuse_value(logdensity: Function | None, point: Array, where: str) -> None:
     """Raise the error for a point where the density must be finite, and is not."""
+    PrecisionCheck(logdensity).where_undefined(point[None])
     raise ValueError(
         f"logdensity is {probe.density_at(logdensity, point[None])[0][0]} at {show(point)}, "
         f"{where}; make it finite there, or shrink the domain to where it is"

@@ -14,6 +14,7 @@ from jaxreflect.engine.monitor import Monitor
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Chain, Tuning
 from jaxreflect.sampling.distribution import Distribution
+from jaxreflect.sampling.rounding import PrecisionCheck
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import starts, tuner, window
 from jaxreflect.sampling.warmup.tuner import Options, Progress
@@ -38,6 +39,12 @@ class Schedule:
     options: Options
     chains: int
     monitor: Monitor
+    precision: PrecisionCheck
+
+    def check_precision(self, target: Target, positions: Array) -> None:
+        """Compare the density with float64, at the kernel's coordinates of points in the mass."""
+        walls, invalid = self.distribution.prepared, self.distribution.invalid
+        self.precision.in_the_mass(target, walls, positions, invalid)
 
     def is_over(self, now: Progress) -> Array:
         """Tell whether warm-up has done what it was asked, or all that it can."""

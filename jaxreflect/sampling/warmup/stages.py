@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxreflect.core.host import eagerly, is_eager, namespace
+from jaxreflect.core.host import is_eager, is_traced, namespace
 from jaxreflect.core.types import Array
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Chain, Tuning
 from jaxreflect.sampling.distribution import Distribution
 from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.rounding import PrecisionCheck
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import choice, gaussian, review, starts
 from jaxreflect.sampling.warmup.schedule import Schedule
@@ -87,10 +88,12 @@ def _plain(job: Schedule, given: Array | None) -> tuple[Target, Progress]:
     points = distribution.points if given is None else given[np.arange(count) % len(given)]
     if distribution.logdensity is None or options.num_warmup == 0 or distribution.frame.whitened:
         found = Found.at(points, distribution.points)
+        frame = starts.centre_on(distribution.frame, found)[0] if kernel == "auto" else None
     else:
         found, given = starts.find(job.key, distribution, points[:count]), None
-    if kernel == "auto":
-        frame = starts.centre_on(distribution.frame, found)[0]
+        frame, scouts = starts.centre_on(distribution.frame, found)
+        job.check_precision(frame, scouts.points)
+    if kernel == "auto" and frame is not None:
         kernel = choice.first_kernel(distribution, frame, found.points)
     target, now = _begin(job, kernel, found, given)
     free = options.method == "auto" and options.scale is None and options.step_size is None
@@ -105,16 +108,16 @@ def _may_fit(distribution: Distribution, options: Options) -> bool:
     return free and distribution.logdensity is not None
 
 
-@eagerly
-def _review(
-    distribution: Distribution, options: Options, target: Target, now: Progress, names: Names
-) -> None:
-    if not now.windows:
+def _review(job: Schedule, target: Target, now: Progress, names: Names) -> None:
+    if is_traced(job.distribution, job.options, target, now) or not now.windows:
         return
-    settled = bool(now.settled) or options.num_warmup is not None
+    job.check_precision(target, now.chains.state.position)
+    if job.precision.has_warned:
+        return
+    settled = bool(now.settled) or job.options.num_warmup is not None
     review.judge_warm_up(target, now.tuning, now.centre, now.level, names, settled=settled)
     if target.walls is not None and now.tuning.thin > 1:
-        review.judge_walls(distribution.prepared, probe.to_user(target, now.recent[:, -1, :-1]))
+        review.judge_walls(job.distribution.prepared, probe.to_user(target, now.recent[:, -1, :-1]))
 
 
 def warm_up(
@@ -132,7 +135,8 @@ def warm_up(
     """
     if _may_fit(distribution, options) and (whitened := gaussian.fitted(distribution)):
         distribution, init = whitened, None
-    job = Schedule(key, distribution, options, chains, monitor)
+    precision = PrecisionCheck(distribution.logdensity)
+    job = Schedule(key, distribution, options, chains, monitor, precision)
     if options.method not in ("auto", "tempered"):
         distribution.target(
             options.method
@@ -149,6 +153,6 @@ def warm_up(
             target, now = tempered(job, namespace(points).concatenate(points), _NONE_SPENT)
         else:
             target, now = _plain(job, given)
-        _review(distribution, options, target, now, names)
+        _review(job, target, now, names)
     kept = jax.tree.map(lambda x: x[:chains], now.chains)
     return Warm(target, kept, now.tuning, now.centre, now.transitions)

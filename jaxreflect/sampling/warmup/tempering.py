@@ -73,6 +73,7 @@ def tempered(job: Schedule, points: Array, spent: Array) -> tuple[Target, Progre
     scouts = points[np.arange(count) % len(points)]
     found = starts.find(bits.derive(job.key, 20), job.distribution, scouts, tempered=True)
     target, found = starts.centre_on(job.distribution.frame, found)
+    job.check_precision(target, found.points)
     now, fits = _cover(job, target, found, spent)
 
     fits = modes.select(fits) or fits
