@@ -60,12 +60,18 @@ class _Plan(NamedTuple):
 
 
 def _plan(
-    key: Array, distribution: Distribution, count: int, effort: Effort, monitor: Monitor
+    key: Array,
+    distribution: Distribution,
+    count: int,
+    error: float,
+    effort: Effort,
+    monitor: Monitor,
 ) -> _Plan:
     # Without its walls a box or a simplex is close to the reference, so there is little to anneal.
     found = without_walls(distribution.domain) if distribution.logdensity is None else None
     options = Options(method="bijector" if found and found[1] is None else "auto")
-    bridge, chains = span(warm_up(key, distribution, options, _CHAINS, monitor, effort.names))
+    warm = warm_up(key, distribution, options, _CHAINS, monitor, effort.names, most_shift=error / 2)
+    bridge, chains = span(warm)
     bridge, net = population.aim(bits.derive(key, 15), bridge, chains[0])
     monitor.begin("rehearsal", 0)
     rehearsal = schedule.rehearse(bits.derive(key, 16), bridge, chains, count, monitor)
@@ -154,6 +160,7 @@ def log_normalizer(
             )
         tolerance = float(checks.positive_scalar(tolerance, "tolerance"))
     count = _first_count(num_particles, tolerance, domain.dim)
+    error = (_USUAL_VARIANCE / count) ** 0.5 if tolerance is None else _AIM * tolerance
     floats = count * (4 * domain.dim + 2 * SEGMENTS)
     checks.fits_in_memory(floats, f"{count:,} particles", "lower num_particles")
 
@@ -161,7 +168,7 @@ def log_normalizer(
         key: Array, model: Model, distribution: Distribution, moving: tuple[int, ...]
     ) -> tuple[Array, list[Array]]:
         with Monitor(progress) as monitor:
-            plan = _plan(key, distribution, count, effort, monitor)
+            plan = _plan(key, distribution, count, error, effort, monitor)
             tally = plan.send(bits.derive(key, 17), count, monitor)
             if tolerance is not None:
                 tally = _sharpen(key, plan, tally, tolerance, monitor)

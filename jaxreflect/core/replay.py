@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import jax
 from jax import lax
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxreflect.core.derivatives import call_with_rule
 from jaxreflect.core.jaxprs import CUSTOM_CALLS, equations, interpret, scan_sizes, type_of
+from jaxreflect.core.rewriting import results_of
 from jaxreflect.core.types import Array, Tree
 
 RULE = "jaxreflect_rule"
@@ -49,7 +51,13 @@ class Rulebook:
         """Evaluate a jaxpr on its constants and arguments, given the constants of the rules."""
         variables = (*jaxpr.constvars, *jaxpr.invars)
         inputs = [cast(x, type_of(var).dtype) for x, var in zip(inputs, variables, strict=True)]
-        return interpret(jaxpr, inputs, functools.partial(self._apply, shared))
+
+        def apply(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
+            with source_info_util.user_context(eqn.source_info.traceback):  # the user's own line
+                results = self._apply(shared, eqn, operands)
+                return results_of(eqn, operands) if results is None else results
+
+        return interpret(jaxpr, inputs, apply)
 
     def _part(self, part: Part, shared: Sequence[Array], args: Sequence[Array]) -> list[Array]:
         return self.run(part.jaxpr, shared, [*(shared[i] for i in part.places), *args])

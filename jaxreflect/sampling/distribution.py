@@ -8,6 +8,7 @@ import numpy as np
 from jaxreflect.core import identity
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import eagerly, float_type, namespace, rounding, show
+from jaxreflect.core.indices import check_indices
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.precision import too_coarse, widen
 from jaxreflect.core.pytree import nodes_of, replace
@@ -137,6 +138,7 @@ def _find_points(frame: Target, prepared: Geometry, given: Array | None) -> tupl
     else:
         points = _interior(frame, prepared, given)
         values = probe.density_at(frame.logdensity, points)[0]
+    check_indices(frame.logdensity, "logdensity", points)
     _check_resolution(prepared, points)
     # The units are unknown, so every fourth start is at some other magnitude.
     others, other_values = _attempt(frame, _guesses(frame, 1, (-3, 7)))
@@ -255,6 +257,7 @@ def restrict(
 
     density = probe.workable(capture(logdensity, "logdensity", domain.dim, shapes=[()]), domain.dim)
     if given is not None:
+        check_indices(density, "logdensity", given)
         _check_init(density, given)
     given = _viable(density, prepared, guess) if given is None else given
     found = _without_walls(domain)

@@ -1,5 +1,6 @@
 """Named parameters: a nested dict of domains, flattened into one."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -8,14 +9,19 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxreflect.core.functions import Function, capture
-from jaxreflect.core.host import namespace
+from jaxreflect.core.host import eagerly, namespace
+from jaxreflect.core.indices import check_indices, takes_indices
 from jaxreflect.core.types import Array, Numbers, Tree
 from jaxreflect.domains.composition.product import Product
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.domains.shapes.box import Box
 from jaxreflect.domains.shapes.implicit import LevelSet
+from jaxreflect.engine.rows import over_rows
+from jaxreflect.errors import EmptyDomainError
 
 Domains: TypeAlias = Domain | Mapping[str, "Domains"]
 """A domain, or a dict of them, which may be nested."""
@@ -165,4 +171,20 @@ def constrain(
     levels = names.capture(
         as_numbers if callable(constraint) else constraint, "constraint", domain.dim, False
     )
+    if takes_indices(levels):
+        _check_constraint(levels, domain)
     return domain & LevelSet(lambda x: jnp.max(levels(x)), domain.dim)
+
+
+@jax.jit
+def _holds(levels: Function, x: Array) -> Array:
+    return (levels(x) <= 0).all()
+
+
+@eagerly
+def _check_constraint(levels: Function, domain: Domain) -> None:
+    """Check the indices where a constraint holds, or if it does nowhere, all over the domain."""
+    with contextlib.suppress(EmptyDomainError):  # the search for a start says more of that
+        points = np.asarray(overview(prepare(domain)).points)
+        holds = over_rows(_holds, levels, points)
+        check_indices(levels, "constraint", points[holds] if holds.any() else points)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreflect.core import checks, identity
 from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import cast, float_type, is_eager, is_traced, warn
+from jaxreflect.core.host import float_type, is_eager, is_traced, warn
 from jaxreflect.core.precision import widen
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.charts import Affine
@@ -18,7 +18,7 @@ from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT, as_scale
 from jaxreflect.paths.problem import MOST_SHORTENING, warn_of_thin_wall
-from jaxreflect.sampling import probe, resume
+from jaxreflect.sampling import resume
 from jaxreflect.sampling.distribution import identify, restrict
 from jaxreflect.sampling.flights import reach_in_walls
 from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
@@ -43,11 +43,6 @@ def _usual_size(domain: Domain, chains: int) -> tuple[int, int]:
         return chains, DEFAULT_DRAWS
     hundreds = _USUAL_NUMBERS // (LEAST_CHAINS * domain.dim * 100)
     return min(chains, LEAST_CHAINS), int(np.clip(100 * hundreds, _LEAST_DRAWS, DEFAULT_DRAWS))
-
-
-def _places(warm: Warm) -> Array:
-    """Return the user's points where some of the chains are."""
-    return cast(cast(probe.to_user(warm.target, warm.chains.state.position[:256])), float)
 
 
 class Request:
@@ -219,12 +214,12 @@ class Request:
                 warm = self._warm_up(monitor, self.init)
                 monitor.forget("tuning/")
                 if monitor.saves:
-                    monitor.describe_at(_places(warm))
+                    monitor.describe_at(warm.places())
                 monitor.keep("start", resume.pack(warm))
             state = exact_start(warm, self.thin)
         problem = None
         if self.eager and not is_traced(state):
-            places = np.asarray(state["position"], float) if warm is None else _places(warm)
+            places = np.asarray(state["position"], float) if warm is None else warm.places()
             problem = identity.stored(identify(self.distribution, places))
         if self.method == "mirror" and warm is not None:
             state, warm = self._mirror_start(warm), None

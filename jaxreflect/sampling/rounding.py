@@ -84,10 +84,19 @@ def _log_volume(target: Target, u: Array) -> Array:
 
 
 class PrecisionCheck:
-    """Compares a function with its float64 self. It starts the call again, or else warns once."""
+    """Compares a function with its float64 self. It starts the call again, or else warns once.
 
-    def __init__(self, function: Function | None, name: str = "logdensity") -> None:
-        self._function, self._name, self.has_warned = function, name, False
+    Args:
+        function: A log density, or a function whose mean is wanted.
+        name: Its argument name.
+        most_shift: The error that a log density may have at all points alike.
+    """
+
+    def __init__(
+        self, function: Function | None, name: str = "logdensity", most_shift: float = np.inf
+    ) -> None:
+        self._function, self._name, self._most_shift = function, name, most_shift
+        self.has_warned = False
 
     @functools.cached_property
     def _reference(self) -> Function | None:
@@ -148,6 +157,10 @@ class PrecisionCheck:
             return None
         points, errors = points[kept], _deviations((rough - exact)[kept])
         limits, slack = _TO_WIDEN if can_widen() else _TO_WARN, _OF_THE_SPREAD * exact[kept].std()
+        shift, most = abs(np.median((rough - exact)[kept])), self._most_shift
+        most = (most if can_widen() else max(most, limits.smooth)) + slack + errors.std()
+        if shift > most + _FEW_ROUNDINGS * rounding() * np.abs(exact[kept]).mean():
+            return f"rounding shifts it by about {shift:.2g}, and its normaliser too"
         fault = f"rounding changes it by about {errors.std():.2g} where the mass is"
         if errors.std() <= limits.smooth + slack:
             return None
@@ -181,19 +194,6 @@ class PrecisionCheck:
         if lost.any():
             level = np.quantile(probe.look(target, positions[:_POINTS]).logdensity, 0.1)
             self.where_undefined(others[lost], level - _NEGLIGIBLE - _log_volume(target, u[lost]))
-
-    def level(self, points: Array, limit: float) -> None:
-        """Act if a log density's mean error, which its normaliser inherits, is over a limit."""
-        if not self._is_due(points):
-            return
-        rough, exact = self._values(points[:_POINTS])
-        if not (both := np.isfinite(rough) & np.isfinite(exact)).any():
-            return
-        errors = (rough - exact)[both]
-        error, chance = abs(np.median(errors)), 4 * _deviations(errors).std() / both.sum() ** 0.5
-        limit = limit if can_widen() else max(limit, _TO_WARN.smooth)
-        if error > limit + chance + _FEW_ROUNDINGS * rounding() * np.abs(exact[both]).mean():
-            self._act(f"rounding shifts it by about {error:.2g}, and its normaliser too")
 
     def results(self, points: Array) -> None:
         """Act if the results of a function whose mean is wanted are wrong beside their spread."""

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxreflect.core.host import is_eager, is_traced, namespace
+from jaxreflect.core.host import cast, is_eager, is_traced, namespace
+from jaxreflect.core.indices import check_indices, takes_indices
 from jaxreflect.core.types import Array
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.sampling import probe
@@ -41,6 +42,10 @@ class Warm(NamedTuple):
     @property
     def method(self) -> str:
         return self.target.kernel if self.tuning.mixture is None else "tempered"
+
+    def places(self) -> Array:
+        """Return the user's points where some of the chains are."""
+        return cast(cast(probe.to_user(self.target, self.chains.state.position[:256])), float)
 
 
 def _begin(
@@ -111,7 +116,10 @@ def _may_fit(distribution: Distribution, options: Options) -> bool:
 def _review(job: Schedule, target: Target, now: Progress, names: Names) -> None:
     if is_traced(job.distribution, job.options, target, now) or not now.windows:
         return
-    job.check_precision(target, now.chains.state.position)
+    positions = now.chains.state.position
+    if takes_indices(density := job.distribution.logdensity):
+        check_indices(density, "logdensity", probe.to_user(target, positions[:LEAST_CHAINS]))
+    job.check_precision(target, positions)
     if job.precision.has_warned:
         return
     settled = bool(now.settled) or job.options.num_warmup is not None
@@ -128,14 +136,17 @@ def warm_up(
     monitor: Monitor,
     names: Names,
     init: Array | None = None,
+    *,
+    most_shift: float = np.inf,
 ) -> Warm:
     """Bring chains to equilibrium and tune them, or go on for as long as the user said.
 
-    `init` is one of the user's points, or one for each chain.
+    `init` is one of the user's points, or one for each chain. `most_shift` is how far rounding may
+    shift the whole log density, which matters only to its normaliser.
     """
     if _may_fit(distribution, options) and (whitened := gaussian.fitted(distribution)):
         distribution, init = whitened, None
-    precision = PrecisionCheck(distribution.logdensity)
+    precision = PrecisionCheck(distribution.logdensity, most_shift=most_shift)
     job = Schedule(key, distribution, options, chains, monitor, precision)
     if options.method not in ("auto", "tempered"):
         distribution.target(
