@@ -82,7 +82,9 @@ class Graph:
         with jax.enable_x64(np.float64 in (precision, working)):
             inputs = [jax.numpy.asarray(x, precision) for x in args]
             outputs = jax.core.eval_jaxpr(jaxpr, constants, *inputs)
-            outputs = [cast(x, working) for x in outputs]
+            outputs = [
+                cast(x, working) if jax.numpy.result_type(x).kind == "f" else x for x in outputs
+            ]
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     def __hash__(self) -> int:

@@ -6,23 +6,27 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxreflect import kernels
 from jaxreflect.core import bits, checks
 from jaxreflect.core.extras import require
+from jaxreflect.core.host import eagerly, is_traced, show
+from jaxreflect.core.numerics import select
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.search.starts import check_points
 from jaxreflect.kernels import hamiltonian
 from jaxreflect.kernels.sde import langevin
+from jaxreflect.sampling import verdict
 from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
 from jaxreflect.sampling.target import KERNELS
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-__all__ = ["bijector", "billiard", "mirror", "reflect", "smc_kernel"]
+__all__ = ["bijector", "billiard", "check", "mirror", "reflect", "smc_kernel"]
 
 _blackjax = require("blackjax", "blackjax")
 
@@ -52,11 +56,23 @@ class _Mirror:
         noise = bits.flat(jax.random.bits(key, (domain.dim,), "uint32"))
         h = checks.positive_scalar(step_size, "step_size")
         x, wall = kernels.mirror.step(sde, domain, 0.0, state.position, noise, h)
-        taken, touched = ~(wall.failed | wall.nonfinite), wall.local_time > 0
+        new = hamiltonian.at(x, logdensity)
+        # A density may be NaN where its gradient is not, as the log of a negative number is.
+        nonfinite = wall.nonfinite | ~(new.logdensity < jnp.inf)
+        taken, touched = ~(wall.failed | nonfinite), wall.local_time > 0
         info = hamiltonian.Info(
-            taken.astype(x.dtype), taken, wall.nonfinite, wall.failed, touched.astype(x.dtype)
+            taken.astype(x.dtype), taken, nonfinite, wall.failed, touched.astype(x.dtype)
         )
-        return hamiltonian.at(x, logdensity), info
+        return select(nonfinite, state, new), info
+
+
+@eagerly
+def _refuse_start(position: Array, value: Array) -> None:
+    if not value < np.inf:
+        raise ValueError(
+            f"logdensity_fn is {value} at the position {show(position)}, which no chain could "
+            "leave; start where it is finite"
+        )
 
 
 def _bind(
@@ -82,7 +98,9 @@ def _bind(
     @entry_point
     def init(position: Tree, logdensity_fn: Density | None) -> Tree:
         x = check_points(prepared, names.pack(position, "position"), "position")
-        return convert(kernel.init(x, of_vector(logdensity_fn), domain), names.unpack)
+        state = kernel.init(x, of_vector(logdensity_fn), domain)
+        _refuse_start(x, state.logdensity)
+        return convert(state, names.unpack)
 
     @entry_point
     def step(
@@ -179,3 +197,26 @@ def smc_kernel(
     """
     checks.choice(method, "method", KERNELS)
     return _bind(getattr(kernels, method), domain, constraint)[::-1]
+
+
+def check(info: hamiltonian.Info) -> None:
+    """Warn as `rf.sample` does of NaN densities, divergences, capped paths and stuck moves.
+
+    BlackJAX runs its loops under a trace, where nothing can warn, so call this after one.
+
+    Args:
+        info: What the steps returned, stacked along any axes. For SMC it is the `update_info`.
+    """
+    if not isinstance(info, hamiltonian.Info):
+        raise TypeError(f"info is a {type(info).__name__}; pass the info that the steps returned")
+    if is_traced(info):
+        raise TypeError("check needs numbers; call it outside jit and vmap")
+    rates = np.asarray(info.acceptance_rate)
+    tallies = {
+        "accepted": rates,
+        "nonfinite": info.nonfinite,
+        "divergent": info.is_divergent,
+        "capped": info.capped,
+    }
+    counts = {name: np.sum(np.asarray(x), dtype=float).reshape(1) for name, x in tallies.items()}
+    verdict.judge_transitions(counts, rates.size, "reflect")

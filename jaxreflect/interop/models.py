@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import checks
-from jaxreflect.core.functions import Function
-from jaxreflect.core.host import warn
+from jaxreflect.core.functions import Function, capture
+from jaxreflect.core.host import show, warn
 from jaxreflect.core.types import Array, Key, Tree
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.shapes.box import Box
 from jaxreflect.engine.rows import over_rows
-from jaxreflect.sampling.names import Names
+from jaxreflect.sampling import probe, verdict
+from jaxreflect.sampling.names import Names, flatten
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sample import draw, judge
 
@@ -28,6 +28,10 @@ _LOOKED_AT = 512
 _FEWEST_VALUES = 1 / 8
 """The share of distinct values below which a continuous variable is on a lattice."""
 
+_NAMED = 6
+_REACH = (0.1, 4.0)
+"""How far beyond a draw to look for a NaN, in distances between draws. Few paths go farther."""
+
 
 class Model(NamedTuple):
     """A probabilistic program, as a density of parameters that each have a domain.
@@ -35,17 +39,14 @@ class Model(NamedTuple):
     Attributes:
         to_sites: Maps those parameters to the program's own latent and deterministic variables.
         latent: The names of the former.
+        terms: Makes a function for each site's own log density. It is only needed to explain a NaN.
     """
 
     domains: dict[str, Domain]
     logdensity: Callable[[Sites], Array]
     to_sites: Callable[[Sites], Sites]
     latent: Sequence[str]
-
-    def density(self, parameters: Sites) -> Array:
-        """Read NaN as a density of zero, as these languages do for invalid parameters."""
-        value = self.logdensity(parameters)
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+    terms: Callable[[], Callable[[Sites], Sites]]
 
     def pose(self, constraint: Constraint | None) -> tuple[dict[str, Domain], Constraint | None]:
         """Return the domains, and a constraint on the program's variables as one on them."""
@@ -74,9 +75,9 @@ def _apply(function: Function, point: Array) -> Tree:
 
 
 def at_draws(function: Callable[[Sites], Sites], draws: Array, names: Names, what: str) -> Sites:
-    """Evaluate a function of the parameters at each draw."""
+    """Evaluate a function of the parameters at each draw. Its values keep their types."""
     lead, dim = draws.shape[:-1], draws.shape[-1]
-    captured = names.capture(function, what, dim, scalar=False)
+    captured = capture(function, what, dim, unpack=names.unpack, keep_types=True)
     floats = sum(x.size for x in jax.tree.leaves(captured.result))
     remedy = "lower num_chains or num_draws"
     checks.fits_in_memory(2 * floats * int(np.prod(lead)), f"the {what} of every draw", remedy)
@@ -96,11 +97,41 @@ def _judge_resolution(latent: Mapping[str, Array]) -> None:
             )
 
 
-def posterior(model: Model, result: Samples) -> Sites:
+def describe(sites: Sites) -> str:
+    """Return the values of a model's first few variables, for a message."""
+    shown = [f"{name} = {show(value)}" for name, value in list(sites.items())[:_NAMED]]
+    return ", ".join(shown + ["..."] * (len(sites) > _NAMED))
+
+
+def _explain_nan(model: Model, result: Samples, constraint: Constraint | None) -> None:
+    """Name the site whose density is NaN, if that is so anywhere near the draws."""
+    draws = np.asarray(result._points, float).reshape(-1, result._points.shape[-1])
+    pairs = draws[np.random.default_rng(0).integers(len(draws), size=(2, _LOOKED_AT))]
+    points = pairs[0] + np.geomspace(*_REACH, _LOOKED_AT)[:, None] * (pairs[0] - pairs[1])
+    domains, constraint = model.pose(constraint)
+    inside = probe.is_inside(prepare(flatten(domains, constraint)[0]), points)
+    if not len(points := points[inside]):
+        return
+    terms = at_draws(model.terms(), points, result._names, "log density")
+    for i, point in enumerate(points):
+        if name := next((name for name, x in terms.items() if np.isnan(x[i]).any()), None):
+            sites = at_draws(model.to_sites, point[None], result._names, "posterior")
+            warn(
+                f"it is the log density of {name!r} that is NaN, as at "
+                f"{describe({n: sites[n][0] for n in model.latent})}. If that is an overflow, "
+                "rewrite the formula; if such values are impossible, rule them out with the "
+                "priors or with constraint="
+            )
+            return
+
+
+def posterior(model: Model, result: Samples, constraint: Constraint | None) -> Sites:
     """Return the program's variables at each draw, and warn of anything doubtful in them."""
     sites = at_draws(model.to_sites, result._points, result._names, "posterior")
     latent = {name: sites[name] for name in model.latent}
     judge(result, latent)
+    if verdict.met_nan(result.counts, result._points.shape[1] * int(result._resume["thin"])):
+        _explain_nan(model, result, constraint)
     _judge_resolution(latent)
     return sites
 
@@ -111,19 +142,22 @@ def sample(
     constraint: Constraint | None,
     likelihood: Callable[[Sites], Sites] | None,
     options: Mapping[str, Tree],
-) -> dict[str, Sites]:
-    """Sample a model, and return the groups of its ArviZ data."""
-    domains, constraint = model.pose(constraint)
+) -> tuple[Samples, dict[str, Sites]]:
+    """Sample a model, and return the result with the groups of its ArviZ data.
+
+    Both languages reject a move to where the density is NaN, so that brings a warning and no error.
+    """
+    domains, walls = model.pose(constraint)
 
     def shown(so_far: Samples) -> Sites:
         return at_draws(model.to_sites, so_far._points, so_far._names, "posterior")
 
-    fixed: dict[str, Tree] = {"constraint": constraint, "usual_chains": CHAINS, "shown": shown}
-    out = draw(key, model.density, domains, **fixed, **options)
-    groups = {"posterior": posterior(model, out), "sample_stats": out._statistics()}
+    fixed: dict[str, Tree] = {"constraint": walls, "usual_chains": CHAINS, "shown": shown}
+    out = draw(key, model.logdensity, domains, refuses_invalid=False, **fixed, **options)
+    groups = {"posterior": posterior(model, out, constraint), "sample_stats": out._statistics()}
     if likelihood is not None:
         groups["log_likelihood"] = at_draws(likelihood, out._points, out._names, "log likelihood")
-    return groups
+    return out, groups
 
 
 def wants_likelihood(log_likelihood: bool, idata_kwargs: Mapping[str, Tree] | None) -> Tree:

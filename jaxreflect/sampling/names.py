@@ -81,6 +81,10 @@ class Names:
 
     def unpack_flat(self, x: Array) -> dict[str, Array]:
         """Split the last axis among names such as `a.scale`. An unnamed point is `x`."""
+        dotted = [_dotted(path) for path, _ in self.shapes]
+        if len(set(dotted)) < len(dotted):
+            name = max(dotted, key=dotted.count)
+            raise ValueError(f"two parameters are both {name!r} when joined with dots; rename one")
         return {_dotted(path): piece for path, piece in self._pieces(x)} or {"x": x}
 
     def pack(self, values: Tree, argument: str) -> Array:

@@ -107,6 +107,11 @@ def judge_draws(draws: Array, labels: list[str], method: str, stride: int = 1) -
         )
 
 
+def met_nan(counts: Mapping[str, Array], steps: int) -> bool:
+    """Tell whether the density was NaN or +inf at enough proposals to matter."""
+    return not np.mean(np.asarray(counts["nonfinite"], float)) <= _MOST_NONFINITE * steps
+
+
 def judge_transitions(counts: Mapping[str, Array], steps: int, method: str) -> None:
     """Warn of infeasible draws, stuck chains, divergences, NaN densities and capped paths."""
     counts = {name: np.asarray(count) for name, count in counts.items()}
@@ -128,7 +133,7 @@ def judge_transitions(counts: Mapping[str, Array], steps: int, method: str) -> N
     nonfinite, divergent, capped = (
         counts[name].sum(dtype=float) for name in ("nonfinite", "divergent", "capped")
     )
-    if not nonfinite <= _MOST_NONFINITE * total:
+    if met_nan(counts, steps):
         warn(
             f"logdensity was NaN or +inf at {nonfinite:,.0f} of {total:,} proposals inside the "
             "domain, so the draws leave those places out; correct it there, or enable float64 if "

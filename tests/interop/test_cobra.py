@@ -66,3 +66,46 @@ def test_a_constraint_on_absolute_flux_is_refused_by_name(model):
     model.add_cons_vars(model.problem.Constraint(both, ub=3, name="effort"))
     with pytest.raises(rf.DomainError, match=r"'effort'.*PGI"):
         rf.interop.cobra.to_polytope(model)
+
+
+def two_routes():
+    """Whatever comes in leaves by `out`, in either direction."""
+    network, water = cobra.Model(), cobra.Metabolite("water")
+    network.add_reactions([cobra.Reaction(n, "", "", -10, 10) for n in ("a", "b", "out")])
+    for reaction, weight in zip(network.reactions, (1, 1, -1), strict=True):
+        reaction.add_metabolites({water: weight})
+    return network
+
+
+def cap_directions(network):
+    network.reactions.a.forward_variable.ub = 2
+    network.reactions.b.reverse_variable.set_bounds(1, 3)
+
+
+def constrain_a_direction_whose_other_is_fixed(network):
+    a = network.reactions.a
+    a.reverse_variable.set_bounds(4, 4)
+    network.add_cons_vars(network.problem.Constraint(2 * a.forward_variable, lb=2, ub=10))
+
+
+def loosen_a_bound_and_a_balance(network):
+    network.reactions.out.forward_variable.ub = None
+    network.constraints["water"].lb = -3
+
+
+@pytest.mark.parametrize(
+    "change",
+    [cap_directions, constrain_a_direction_whose_other_is_fixed, loosen_a_bound_and_a_balance],
+)
+def test_what_lives_only_in_the_solver_is_kept(key, change):
+    change(network := two_routes())
+    ranges = cobra.flux_analysis.flux_variability_analysis(network, processes=1).to_numpy()
+    draws = rf.sample(key, None, rf.interop.cobra.to_polytope(network), num_draws=400).draws
+    reached = np.stack([draws.min(axis=(0, 1)), draws.max(axis=(0, 1))], axis=1)
+    assert (np.abs(reached - ranges) < 0.04 * np.ptp(ranges, axis=1, keepdims=True)).all()
+
+
+def test_an_integer_flux_is_refused_by_name():
+    (network := two_routes()).reactions.a.forward_variable.type = "integer"
+    with pytest.raises(rf.DomainError, match="'a' is integer"):
+        rf.interop.cobra.to_polytope(network)

@@ -21,6 +21,7 @@ from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.walk import Clock
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint, Sites
+from jaxreflect.interop.numpyro import validity
 from jaxreflect.interop.numpyro.program import Program, Strategy, numpyro
 from jaxreflect.kernels.hamiltonian import NO_GRADIENT, State
 from jaxreflect.sampling import probe
@@ -58,6 +59,7 @@ class ReflectedState(NamedTuple):
         energy: The Hamiltonian.
         num_steps: The leapfrog steps since the last draw.
         cell: With circular sites, the turn of each that the tuning refers to.
+        nonfinite: The proposals since the last draw at which the log density was NaN or +inf.
     """
 
     i: Array
@@ -71,6 +73,7 @@ class ReflectedState(NamedTuple):
     energy: Array | float = np.nan
     num_steps: Array | int = 0
     cell: Cell | None = None
+    nonfinite: Array | int = 0
 
 
 class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,misc]
@@ -80,6 +83,9 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
     sites. When the run starts, at least 64 pooled chains are warmed up as by `rf.sample`, and a
     pilot run of theirs gets its verdict. The tuning is then frozen: the `num_warmup` steps of
     `MCMC` are further burn-in.
+
+    The density is that of NumPyro's `log_density`. Unlike `NUTS`, this kernel does not apply a
+    site's scale or mask to its bijector's Jacobian.
 
     The constraint truncates the joint density. It does not renormalise the priors.
 
@@ -133,7 +139,9 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
             init = packed[np.arange(chains) % len(packed)]
         given: dict[str, Tree] = dict(self._options, constraint=constraint, init=init, guess=guess)
         key = jax.device_put(_WARM_UP_KEY)
-        request = Request(key, model.density, domains, num_chains=chains, **given)
+        request = Request(
+            key, model.logdensity, domains, num_chains=chains, refuses_invalid=False, **given
+        )
         if not request.eager:
             return request.start(Monitor())
 
@@ -144,7 +152,8 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
                 sampler, resume = request.start(monitor)
                 self._pilots = {problem: (sampler, sampler.draw(resume, _PILOT_DRAWS, monitor))}
         sampler, pilot = self._pilots[problem]
-        models.posterior(model, pilot)
+        models.posterior(model, pilot, self._constraint)
+        validity.judge(program, pilot)
         return sampler, pilot._resume
 
     @entry_point
@@ -174,7 +183,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
             zero, rate = jnp.zeros((), np.int32), jnp.ones(())
             z = names.unpack(target.place(position))
             fields = (z, gradient, -value, rate, zero > 0, tuning, key)
-            return ReflectedState(zero, *fields, -value, zero, cell)
+            return ReflectedState(zero, *fields, -value, zero, cell, zero)
 
         self._sample_fn = self.sample
         if single:
@@ -185,7 +194,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         model = program.as_model()
         domains, constraint = model.pose(self._constraint)
         domain, names = flatten(domains, constraint)
-        density = probe.workable(names.capture(model.density, "model", domain.dim), domain.dim)
+        density = probe.workable(names.capture(model.logdensity, "model", domain.dim), domain.dim)
         density, domain = refuse_gradient((density, domain), NO_GRADIENT)
         target = build(density, domain, prepare(domain), "reflect")
         return replace(target, box_walls=None) if constraint is None else target, names
@@ -221,11 +230,14 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
                 rng_key=key,
                 energy=info.energy,
                 num_steps=state.num_steps + tuning.move(clock).num_steps,
+                nonfinite=state.nonfinite + info.nonfinite,
             )
 
         def one(state: ReflectedState) -> ReflectedState:
             zero = jnp.zeros((), np.int32)
-            state = state._replace(i=state.i + 1, diverging=zero > 0, num_steps=zero)
+            state = state._replace(
+                i=state.i + 1, diverging=zero > 0, num_steps=zero, nonfinite=zero
+            )
             return jax.lax.fori_loop(0, tuning.thin, transition, state)
 
         return jax.vmap(one)(state) if batched else one(state)

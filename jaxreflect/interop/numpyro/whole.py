@@ -8,9 +8,11 @@ from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Array, Key, Tree
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint
+from jaxreflect.interop.numpyro import validity
 from jaxreflect.interop.numpyro.program import Program, Strategy, numpyro
 from jaxreflect.sampling.distribution import NoStartError
 from jaxreflect.sampling.export import inference_data
+from jaxreflect.sampling.result import Samples
 
 
 def _init(program: Program, values: Mapping[str, Array]) -> dict[str, Array]:
@@ -51,9 +53,10 @@ def sample(
 ) -> Tree:
     """Sample a NumPyro model restricted to `constraint(params) <= 0`, and return ArviZ data.
 
-    A site whose support is a fixed interval, a circle or a simplex is sampled on that domain. The
-    others go through NumPyro's bijectors, so a bound may depend on another site. The constraint
-    truncates the joint density, and does not renormalise the priors.
+    The density is that of NumPyro's `log_density`. A site whose support is a fixed interval, a
+    circle or a simplex is sampled on that domain. The others go through NumPyro's bijectors, so a
+    bound may depend on another site. The constraint truncates the joint density, and does not
+    renormalise the priors.
 
     Args:
         key: A JAX key.
@@ -74,16 +77,17 @@ def sample(
         options["init"] = _init(program, init)
     options["num_chains"] = num_chains
 
-    def run(strategy: Strategy | None) -> dict[str, dict[str, Array]]:
+    def run(strategy: Strategy | None) -> tuple[Samples, dict[str, dict[str, Array]]]:
         guess = {"guess": strategy and program.starts(strategy)}
         likelihood = program.likelihood if wanted else None
         return models.sample(key, program.as_model(), constraint, likelihood, options | guess)
 
     try:
-        groups = run(init_strategy)
+        result, groups = run(init_strategy)
     except NoStartError:
         if init_strategy is not None:
             raise
-        groups = run(numpyro.infer.init_to_sample)
+        result, groups = run(numpyro.infer.init_to_sample)
+    validity.judge(program, result)
     groups["observed_data"] = program.observed
     return inference_data(groups, program.plates | extra.get("dims", {}), extra.get("coords"))

@@ -1,8 +1,6 @@
-"""Sampling a PyMC model under an extra constraint."""
+"""`sample`: from a PyMC model to ArviZ data in one call."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
-from types import ModuleType
 
 import jax
 import numpy as np
@@ -13,26 +11,8 @@ from jaxreflect.core.types import Key, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint, Sites
+from jaxreflect.interop.pymc import graphs
 from jaxreflect.sampling.export import inference_data
-
-__all__ = ["sample"]
-
-
-def _import_bridge() -> ModuleType:
-    """Import PyMC's JAX back end, and undo what that does to the environment and to JAX."""
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    jax.devices()  # start the back end before PyMC asks for 100 devices
-    environment = dict(os.environ)
-    try:
-        bridge = require("pymc.sampling.jax", "pymc")
-        require("pytensor.link.jax.dispatch", "pymc")
-    finally:
-        for name in os.environ.keys() - environment.keys():
-            del os.environ[name]
-        os.environ.update(environment)
-    if jax.config.jax_enable_x64 != x64:  # type: ignore[attr-defined]
-        jax.config.update("jax_enable_x64", x64)
-    return bridge
 
 
 def _refuse_unsuited(model: Tree) -> None:
@@ -50,14 +30,6 @@ def _domain(model: Tree, value: Tree, shape: tuple[int, ...]) -> Domain:
     return models.angles(shape) if circular else models.free(shape)
 
 
-def _function(model: Tree, outputs: Mapping[str, Tree]) -> Callable[[Sites], Sites]:
-    """Turn named PyTensor graphs into a JAX function of the model's value variables."""
-    evaluate = _import_bridge().get_jaxified_graph(model.value_vars, list(outputs.values()))
-    return lambda p: dict(
-        zip(outputs, evaluate(*(p[v.name] for v in model.value_vars)), strict=True)
-    )
-
-
 def _likelihood(model: Tree, wanted: bool | Sequence[str]) -> Callable[[Sites], Sites] | None:
     if not wanted:
         return None
@@ -66,7 +38,7 @@ def _likelihood(model: Tree, wanted: bool | Sequence[str]) -> Callable[[Sites], 
     if not names or not set(names) <= set(observed):
         raise ValueError(f"log_likelihood is {wanted}, but the model observes {list(observed)}")
     terms = model.logp([observed[name] for name in names], sum=False)
-    return _function(model, dict(zip(names, terms, strict=True)))
+    return graphs.function(model, dict(zip(names, terms, strict=True)))
 
 
 def _start(model: Tree, overrides: Mapping[str, Tree] | None) -> Sites:
@@ -78,6 +50,25 @@ def _start(model: Tree, overrides: Mapping[str, Tree] | None) -> Sites:
     make = require("pymc.initial_point", "pymc").make_initial_point_fn
     point = make(model=model, overrides=overrides, jitter_rvs=set(), return_transformed=True)(0)
     return {v.name: point[v.name] for v in model.value_vars}
+
+
+def _read(model: Tree, point: Sites) -> models.Model:
+    """Return a model in the form that all bridges share, given any values of its parameters."""
+    latent = [v.name for v in model.free_RVs]
+    shown = {*latent, *(v.name for v in model.deterministics)}
+    logp = graphs.function(model, {"logp": model.logp()})
+
+    def terms() -> Callable[[Sites], Sites]:
+        names = [v.name for v in (*model.basic_RVs, *model.potentials)]
+        return graphs.function(model, dict(zip(names, model.logp(sum=False), strict=True)))
+
+    return models.Model(
+        {v.name: _domain(model, v, point[v.name].shape) for v in model.value_vars},
+        lambda parameters: logp(parameters)["logp"],
+        graphs.function(model, {v.name: v for v in model.unobserved_value_vars if v.name in shown}),
+        latent,
+        terms,
+    )
 
 
 @entry_point
@@ -94,7 +85,8 @@ def sample(
 ) -> Tree:
     """Sample a PyMC model restricted to `constraint(params) <= 0`, and return ArviZ data.
 
-    The model's own supports are removed by PyMC's transforms, and a circular variable is periodic.
+    The density is that of `model.compile_logp()`, so it is zero where a parameter is invalid. The
+    model's own supports are removed by PyMC's transforms, and a circular variable is periodic.
     The run is in the model's precision. The constraint truncates the joint density, and does not
     renormalise the priors.
 
@@ -110,7 +102,7 @@ def sample(
         idata_kwargs: May hold `log_likelihood`, `coords` and `dims`, as for `pymc.sample`.
         **options: Passed to `rf.sample`, such as `num_draws` or `target_ess`.
     """
-    pymc, bridge = require("pymc", "pymc"), _import_bridge()
+    pymc = graphs.import_pymc()
     model, extra = pymc.modelcontext(model), idata_kwargs or {}
     wanted = models.wants_likelihood(log_likelihood, idata_kwargs)
     _refuse_unsuited(model)
@@ -124,16 +116,10 @@ def sample(
             dealt = [starts[i % len(starts)] for i in range(num_chains or models.CHAINS)]
             options["init"] = jax.tree.map(lambda *values: np.stack(values), *dealt)
 
-        latent, logp = [v.name for v in model.free_RVs], bridge.get_jaxified_logp(model)
-        shown = {*latent, *(v.name for v in model.deterministics)}
-        program = models.Model(
-            {v.name: _domain(model, v, starts[0][v.name].shape) for v in model.value_vars},
-            lambda p: logp([p[v.name] for v in model.value_vars]),
-            _function(model, {v.name: v for v in model.unobserved_value_vars if v.name in shown}),
-            latent,
-        )
+        program = _read(model, starts[0])
         likelihood, options["num_chains"] = _likelihood(model, wanted), num_chains
-        groups = models.sample(key, program, constraint, likelihood, options)
+        result, groups = models.sample(key, program, constraint, likelihood, options)
+        graphs.check_density(model, result, program.to_sites)
 
     groups["observed_data"] = pymc.backends.arviz.find_observations(model)
     dims = {name: axes for name, axes in model.named_vars_to_dims.items() if None not in axes}
