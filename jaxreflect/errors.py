@@ -1,8 +1,13 @@
 """Error and warning types."""
 
+import inspect
+import os
+import warnings
 from typing import Any, TypeAlias
 
 from jax.typing import ArrayLike
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 Result: TypeAlias = Any
 """Whatever the call that raised would have returned, which only its caller knows."""
@@ -57,3 +62,11 @@ class Interrupted(KeyboardInterrupt):
 
 class SamplingWarning(UserWarning):
     """A result was computed, but there is reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SamplingWarning` that points at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)

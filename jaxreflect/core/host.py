@@ -5,10 +5,7 @@ and loop in Python. Under `jit` or `vmap` the same code is traced, and these hel
 """
 
 import functools
-import inspect
 import operator
-import os
-import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import ParamSpec, TypeVar
@@ -20,13 +17,12 @@ from jax.extend.core import concrete_or_error, get_opaque_trace_state
 
 from jaxreflect.core.native import calls
 from jaxreflect.core.types import Array, Scalar, Tree
-from jaxreflect.errors import SamplingWarning
+from jaxreflect.errors import warn as warn
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _leaves = jax.tree_util.tree_leaves
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def float_type() -> np.dtype[np.floating]:
@@ -158,14 +154,6 @@ def cast(tree: T, dtype: type | None = None) -> T:
         return x.astype(precision, copy=False) if x.dtype.kind == "f" else x
 
     return jax.tree.map(one, tree)
-
-
-def warn(message: str) -> None:
-    """Issue a `SamplingWarning` that points at the user's line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SamplingWarning, stacklevel=level)
 
 
 def show(values: object) -> str:

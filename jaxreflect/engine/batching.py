@@ -7,6 +7,7 @@ out so that they fuse. A primitive with no rule of its own goes through `vmap`, 
 is always what `vmap` would give, up to rounding.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from itertools import compress
 
@@ -23,13 +24,19 @@ from jaxreflect.core.types import Tree
 from jaxreflect.engine.batching_rules import RULES, any_chain, spread, store
 from jaxreflect.engine.fusion import worth_storing
 
+_log = logging.getLogger("jaxreflect")
+
 
 def across_chains(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Map `function` over the last axis of every leaf of `args` and of its result."""
     leaves = jax.tree.leaves(args)
     single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
     closed, result = jax.make_jaxpr(function, return_shape=True)(*single)
-    outputs = _run(closed, leaves, (True,) * len(leaves), leaves[0].shape[-1])
+    try:
+        outputs = _run(closed, leaves, (True,) * len(leaves), leaves[0].shape[-1])
+    except (KeyError, AttributeError) as error:  # A new JAX has renamed what some rule reads.
+        _log.info("vmap takes over, as a batching rule failed: %r", error, exc_info=True)
+        return jax.vmap(function, in_axes=-1, out_axes=-1)(*args)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 

@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxreflect.core.host import float_type
 from jaxreflect.core.limits import cores
-from jaxreflect.core.native import kernel, machine
+from jaxreflect.core.native import kernel, machine, verification
 from jaxreflect.core.native.kernel import aligned
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine import devices
@@ -78,6 +78,11 @@ def compiler_for(largest_product: int) -> machine.Machine | None:
     return machine.available() if suits else None
 
 
+def _legs(start: int, stops: np.ndarray) -> list[Array]:
+    """Return a kernel's items: the clocks at the beginning and the end of the way to each stop."""
+    return [*Clock.at(np.append(start, stops[:-1])), *Clock.at(stops)]
+
+
 class Vectors(Driver):
     """Chains in host memory, shared out between threads."""
 
@@ -86,18 +91,25 @@ class Vectors(Driver):
         self.indices = np.arange(chains.start, chains.stop, dtype=np.uint32)
 
     @staticmethod
-    def plan(key: Array, walk: Walk, needs: Needs, chains: range) -> "Vectors | None":
-        """Return a driver, unless the walk is for XLA."""
+    def plan(
+        key: Array, walk: Walk, needs: Needs, chains: range, carry: Carry, start: int
+    ) -> "Vectors | None":
+        """Return a driver, unless the walk is for XLA. New code is tried on its first steps."""
         if (compiler := compiler_for(needs.largest_product)) is None:
             return None
         shared, closed = jax.tree.leaves((key, walk)), _trace(needs)
         width = _width(compiler, needs, len(chains))
         built = kernel.build(compiler, closed, kernel.Parts(len(shared), items=4, own=1), width)
-        return None if built is None else Vectors(built, shared, chains)
+        if built is None:
+            return None
+        driver = Vectors(built, shared, chains)
+        legs = _legs(start, start + 1 + np.arange(verification.POINTS))
+        rows = [driver.indices, *jax.tree.leaves(carry)]
+        return driver if verification.is_right(built, driver.shared, legs, rows) else None
 
     def take(self, stretch: Stretch, carry: Carry | list[Carry], seconds: float) -> Carry:
         stops, chains = stretch.stops, len(self.indices)
-        clocks = [*Clock.at(np.append(stretch.start, stops[:-1])), *Clock.at(stops)]
+        clocks = _legs(stretch.start, stops)
         leaves, structure = jax.tree.flatten(carry)
         kinds = self.kernel.outputs
         new = [aligned((chains, *kind.shape), kind.dtype) for kind in kinds[: len(leaves)]]

@@ -12,7 +12,7 @@ from jax.tree_util import PyTreeDef
 from jaxreflect.core.host import float_type, is_traced
 from jaxreflect.core.jaxprs import Signature, signature, stand_ins
 from jaxreflect.core.lapack import without_deadlock
-from jaxreflect.core.native import kernel
+from jaxreflect.core.native import kernel, verification
 from jaxreflect.core.programs import total_work
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine import native
@@ -79,10 +79,11 @@ def over_rows(function: Callable[..., Tree], fixed: Tree, *arrays: Array) -> Tre
             parts = kernel.Parts(len(shared), own=len(rows))
             width = native.lanes(compiler, found.footprint)
             built = kernel.build(compiler, found.closed, parts, width)
-        if built is None:
+        held = built and built.share(shared)
+        if not built or not held or (count and not verification.is_right(built, held, [], rows)):
             return _by_xla(function, fixed, rows, fitting_width(found.footprint))
     results = [kernel.aligned((count, *kind.shape), kind.dtype) for kind in built.outputs]
     if count:
-        fill = built.prepare(built.share(shared), [], rows, [x[:, None] for x in results])
+        fill = built.prepare(held, [], rows, [x[:, None] for x in results])
         native.share_out(fill, count, built.width, count * found.work * _SECONDS_PER_OPERATION)
     return jax.tree.unflatten(found.structure, results)

@@ -65,9 +65,6 @@ def run(
 
     if is_eager(key, walk, state, stops, start):
         own, stops = range(first_chain, first_chain + chains), np.asarray(stops)
-        driver = Vectors.plan(key, walk, needs, own) or Tiles(
-            key, walk, needs, own, np.diff(stops, prepend=start), slots or len(stops)
-        )
         records = jax.tree.map(
             lambda s: aligned((chains, len(stops), *s.shape), s.dtype), needs.record
         )
@@ -75,8 +72,11 @@ def run(
             lambda s: np.broadcast_to(np.zeros((), s.dtype), (chains, *s.shape)), needs.totals
         )
         state = jax.tree.map(lambda x, s: _cast(np.asarray(x), s.dtype), state, single)
-        eager = EagerRun(driver, stops, records)
-        return eager.go(Carry(state, zeros, zeros), int(start), monitor or Monitor(), name)
+        carry = Carry(state, zeros, zeros)
+        driver = Vectors.plan(key, walk, needs, own, carry, int(start)) or Tiles(
+            key, walk, needs, own, np.diff(stops, prepend=start), slots or len(stops)
+        )
+        return EagerRun(driver, stops, records).go(carry, int(start), monitor or Monitor(), name)
 
     gaps = None if is_traced(stops, start) else np.diff(stops, prepend=start)
     shape = shape_of(walk, needs, traced_width(chains, needs), gaps, gaps is not None)

@@ -1,9 +1,10 @@
-"""Running a function of one chain through both back ends."""
+"""Running a function of one chain through both back ends, and through NumPy."""
 
 import jax
 import numpy as np
 
 from jaxreflect.core.native import kernel, machine
+from jaxreflect.core.reference.evaluation import Evaluator
 
 
 def natively(function, shared, own, width, compiler=None):
@@ -24,3 +25,9 @@ def by_xla(function, shared, own):
     axes = (None,) * len(shared) + (0,) * len(own)
     mapped = jax.jit(jax.vmap(function, axes), compiler_options=options)
     return [np.asarray(x) for x in jax.tree.leaves(mapped(*shared, *own))]
+
+
+def by_numpy(function, points):
+    closed = jax.make_jaxpr(function)(points[0])
+    results = [Evaluator(np.inf).run(closed, [x]) for x in points]
+    return [np.stack(column) for column in zip(*results, strict=True)]

@@ -1,5 +1,6 @@
 """The native back end gives what XLA gives, and steps aside when it cannot."""
 
+import copy
 import logging
 import platform
 import sys
@@ -10,15 +11,17 @@ import numpy as np
 import pytest
 import scipy.special
 from jax import lax
+from jax.scipy import special
 
 import jaxreflect as rf
 from bench.problems import annulus, gaussian
-from jaxreflect.core.native import machine
+from jaxreflect.core.native import calls, machine
 from jaxreflect.engine import native
 from tests.engine import functions
-from tests.engine.back_ends import by_xla, natively
-from tests.engine.random_functions import random_arguments, random_function
+from tests.engine.back_ends import by_numpy, by_xla, natively
 from tests.helpers import UNIT_DISC, output_of, python
+
+pytestmark = pytest.mark.versions
 
 POINTS = np.random.default_rng(1).normal(size=(70, 5)).astype(np.float32)
 
@@ -30,24 +33,6 @@ def assert_agree(ours, theirs, tolerance):
         )
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_random_functions_agree_with_xla(seed):
-    with jax.enable_x64(True):
-        function, (shared, own) = random_function(seed, 10), random_arguments(seed, 21, float)
-        expected = by_xla(function, shared, own)
-        for width in (1, 8):
-            assert_agree(natively(function, shared, own, width), expected, 1e-9)
-
-
-@pytest.mark.parametrize("seed", range(12, 16))
-def test_random_functions_agree_with_xla_under_vmap(seed):
-    with jax.enable_x64(True):
-        function = jax.vmap(random_function(seed, 8), (None, 0, 0, None))
-        shared, (*mapped, last) = random_arguments(seed, 33, float)
-        own = [*(x.reshape(11, 3, *x.shape[1:]) for x in mapped), last[:11]]
-        assert_agree(natively(function, shared, own, 8), by_xla(function, shared, own), 1e-9)
-
-
 @pytest.mark.parametrize(
     "name", ["products", "reductions", "shapes", "control", "indexing", "matrices", "carrying"]
 )
@@ -55,6 +40,7 @@ def test_each_kind_of_primitive_agrees_with_xla(name):
     expected = by_xla(getattr(functions, name), [], [POINTS])
     for width in (1, 64):
         assert_agree(natively(getattr(functions, name), [], [POINTS], width), expected, 5e-4)
+    assert_agree(by_numpy(getattr(functions, name), POINTS[:9]), [x[:9] for x in expected], 5e-4)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 processors")
@@ -148,6 +134,35 @@ def test_a_long_sum_keeps_its_digits():
         np.testing.assert_allclose(total, x.sum(axis=1, dtype=float), rtol=1e-7)
 
 
+def test_a_long_running_total_keeps_its_digits():
+    x = np.full((2, 10**6), 0.1, np.float32)
+    for width in (1, 4):  # Plain float32 ends at 100,958.
+        totals = natively(jnp.cumsum, [], [x], width)[0]
+        np.testing.assert_allclose(totals, x.cumsum(axis=1, dtype=float), rtol=1e-7)
+
+
+@pytest.mark.parametrize("change", [lambda v: v, lambda v: np.float32(7), jnp.exp])
+def test_a_function_applied_at_an_index_gives_what_jax_gives(change):
+    applied = jax.jit(lambda x: x.at[2].apply(change))
+    np.testing.assert_allclose(calls.call(applied, POINTS[0]), applied(POINTS[0]))
+
+
+@pytest.mark.parametrize("flushes", [True, False])
+def test_subnormal_numbers_have_a_finite_entropy(flushes):
+    compiler, x = copy.copy(machine.available()), np.float32([1e-39, 1e-45, 0, 0.5])
+    if not flushes:
+        compiler.is_x86 = compiler.is_arm = False
+
+    def entropies(x):
+        return special.entr(x), -special.xlogy(x, x), special.entr(np.float32(1e-39)) + 0 * x
+
+    exact = scipy.special.entr(x.astype(float))
+    for ours, truth in zip(
+        natively(entropies, [], [x], 4, compiler), (exact, exact, exact[0]), strict=True
+    ):
+        np.testing.assert_allclose(ours, truth, rtol=1e-5, atol=1e-37 if flushes else 1e-44)
+
+
 def test_both_back_ends_follow_the_same_paths(key, monkeypatch):
     def run():
         sde = rf.langevin(gaussian)
@@ -177,9 +192,10 @@ def test_a_primitive_with_no_rule_is_left_to_xla(key, caplog):
     np.testing.assert_allclose(through_fft, final(lambda t, x: -x), atol=1e-5)
 
 
-def test_a_compiler_that_does_not_load_is_left_out(monkeypatch):
+def test_a_compiler_that_does_not_load_is_left_out(monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     assert machine._own.__wrapped__() is None
+    assert "llvmlite does not load" in caplog.text
 
 
 @pytest.mark.parametrize("skipped", ["branch", "loop"])

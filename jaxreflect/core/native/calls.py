@@ -10,7 +10,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxreflect.core.jaxprs import Signature, signature, stand_ins
 from jaxreflect.core.lapack import without_deadlock
-from jaxreflect.core.native import kernel, machine
+from jaxreflect.core.native import kernel, machine, verification
 from jaxreflect.core.programs import total_work
 from jaxreflect.core.types import Tree
 
@@ -59,6 +59,7 @@ def call(function: Callable[..., Tree], *args: Tree) -> Tree:
         if found := _compile(compiler, function, structure, signature(leaves), is_wide):
             results = [kernel.aligned(kind.shape, kind.dtype) for kind in found.kernel.outputs]
             shared = found.kernel.share(leaves)
-            found.kernel.prepare(shared, [], [], [x[None, None] for x in results])(0, 1)
-            return jax.tree.unflatten(found.structure, results)
+            if verification.is_right(found.kernel, shared):
+                found.kernel.prepare(shared, [], [], [x[None, None] for x in results])(0, 1)
+                return jax.tree.unflatten(found.structure, results)
     return jax.tree.map(np.asarray, _by_xla(function)(*args))

@@ -135,9 +135,13 @@ def _log_of_normal(x: Value) -> Value:
 
 
 def log(x: Value) -> Value:
-    tiny = float(np.finfo(x.dtype).tiny)
-    low = where(x > -tiny, x.like(-math.inf), math.nan)
-    return where(x < tiny, low, where(x < math.inf, _log_of_normal(x), x))
+    if x.listing.flushes:
+        usual = _log_of_normal(x)
+    else:
+        info = np.finfo(x.dtype)
+        lift = where(x < float(info.tiny), x.like(2.0**info.nmant), 1)
+        usual = _log_of_normal(x * lift) - _log_of_normal(lift)
+    return where(x > 0, where(x < math.inf, usual, x), where(x.eq(0), x.like(-math.inf), math.nan))
 
 
 def log1p(x: Value) -> Value:

@@ -98,7 +98,7 @@ def _gather(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]
 
 def _scatter(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     x, indices, updates = operands[0], scope.for_many(operands[1]), scope.for_one(operands[2])
-    if eqn.primitive.name == "scatter" and getattr(eqn.params["update_jaxpr"], "eqns", None):
+    if eqn.primitive.name == "scatter" and eqn.params["update_jaxpr"] is not None:
         raise Unsupported("a scatter that applies a function")
     own = eqn.params["dimension_numbers"]
     numbers = lax.GatherDimensionNumbers(*own)  # the same five, under other names

@@ -178,12 +178,12 @@ def _row(x: Tensor, index: Index) -> Tensor:
 def _scan(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     code, (a, n), operands = scope.code, scan_sizes(eqn), _ready(scope, operands)
     length, width = eqn.params["length"], max((x.width for x in operands), default=1)
-    if length == 0:
-        raise Unsupported("a scan of nothing")
     carry = _carried(scope, eqn, operands, n)
     carry.set(operands[a : a + n])
     types = map(type_of, eqn.outvars[n:])
     stacked = [Memory.new(code, kind.shape, kind.dtype, width) for kind in types]
+    if length == 0:
+        return [*carry.get(), *stacked]
     with code.counting(0, length) as count:
         index, inner = Index.of(length - 1 - count if eqn.params["reverse"] else count), Scope(code)
         items = [inner.settled(_row(x, index)) for x in operands[a + n :]]

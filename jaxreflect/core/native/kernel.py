@@ -4,12 +4,12 @@ The jaxpr takes what all chains share, one item, what is a chain's own, and its 
 the new state and a record. Anything that has no rule gives no kernel, and is left to XLA.
 """
 
-import contextlib
+import dataclasses
 import functools
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,19 +17,19 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxreflect.core.jaxprs import type_of
-from jaxreflect.core.native import interpreter
+from jaxreflect.core.native import interpreter, subnormals
 from jaxreflect.core.native.carried import Carried
-from jaxreflect.core.native.code import ALIGNMENT, Code, Variable
+from jaxreflect.core.native.code import ALIGNMENT, Code
 from jaxreflect.core.native.machine import Linked, Machine
 from jaxreflect.core.native.passes import Scope
 from jaxreflect.core.native.tensors import Memory, Tensor
-from jaxreflect.core.native.values import INT32, Unsupported, Value, minimum, type_name
+from jaxreflect.core.native.values import Unsupported, Value, minimum, type_name
 from jaxreflect.core.types import Array
 
 _log = logging.getLogger("jaxreflect")
 
-_FLUSH_SUBNORMALS = 0x8040
-"""Bits of x86's control register. XLA sets them too, and subnormal arithmetic is very slow."""
+_POISON = 0xFF
+"""Fills the scratch space, so that a float that is read before it is written is NaN."""
 
 
 class Parts(NamedTuple):
@@ -65,21 +65,28 @@ def _rows(array: Array, kind: jax.ShapeDtypeStruct) -> np.ndarray:
     return np.ascontiguousarray(array, kind.dtype)
 
 
-class Kernel(NamedTuple):
-    """Compiled code, with the types of its arguments and results.
+@dataclasses.dataclass(eq=False)
+class Kernel:
+    """Compiled code, with its source and the types of its arguments and results.
 
     Attributes:
         width: The chains that go through it together.
+        scratch: The bytes of working memory that a call needs.
         constants: Arrays that it reads.
+        length: About how many instructions it has.
+        is_right: What `verification.is_right` found, once that has looked.
     """
 
     linked: Linked
+    closed: ClosedJaxpr
     inputs: list[jax.ShapeDtypeStruct]
     outputs: list[jax.ShapeDtypeStruct]
     parts: Parts
     width: int
     scratch: int
     constants: list[np.ndarray]
+    length: int
+    is_right: bool | None = None
 
     def share(self, arrays: Sequence[Array]) -> "Shared":
         """Convert the shared arguments, once for many calls."""
@@ -118,6 +125,7 @@ class Kernel(NamedTuple):
 
         def fill(first: int, last: int, alive: object = (arrays, shared)) -> None:
             own, scratch = table.copy(), aligned((self.scratch,), np.dtype(np.uint8))
+            scratch.fill(_POISON)
             own[len(shared.addresses) :][:2] = first, min(last, sizes[0])
             self.linked.run(address(own) + own.itemsize * len(self.constants), address(scratch))
 
@@ -129,23 +137,6 @@ class Shared(NamedTuple):
 
     arrays: list[np.ndarray]
     addresses: list[int]
-
-
-@contextlib.contextmanager
-def _flushing(code: Code) -> Iterator[None]:
-    register = Variable(code, INT32, 1)
-    read, write = (
-        code.calling(f"llvm.x86.sse.{way}mxcsr", "void", f"ptr {register.pointer}")
-        for way in ("st", "ld")
-    )
-    with code.beforehand():
-        code.lines.append(read)
-        usual = register.get()
-        register.set(usual | _FLUSH_SUBNORMALS)
-        code.lines.append(write)
-    yield
-    register.set(usual)
-    code.lines.append(write)
 
 
 def _emit(code: Code, closed: ClosedJaxpr, parts: Parts, width: int) -> None:
@@ -200,17 +191,31 @@ def _emit(code: Code, closed: ClosedJaxpr, parts: Parts, width: int) -> None:
         hand_over(state.get(), 0)
 
 
+def module(machine: Machine, closed: ClosedJaxpr, parts: Parts, width: int) -> Code:
+    """Write the code of a jaxpr for vectors of `width` chains.
+
+    Raises:
+        Unsupported: If there is no rule for some part of it.
+    """
+    code = Code(machine.vector_bytes)
+    with subnormals.flushed(code, machine):
+        _emit(code, closed, parts, width)
+    return code
+
+
 @functools.lru_cache(maxsize=256)
 def build(machine: Machine, closed: ClosedJaxpr, parts: Parts, width: int) -> Kernel | None:
     """Compile a jaxpr for vectors of `width` chains, or return `None` if that cannot be done."""
-    began, code = time.perf_counter(), Code(machine.vector_bytes)
+    began = time.perf_counter()
     try:
-        with _flushing(code) if machine.is_x86 else contextlib.nullcontext():
-            _emit(code, closed, parts, width)
+        code = module(machine, closed, parts, width)
         text, scratch = code.finish()
         linked = machine.compile(text)
-    except (Unsupported, RuntimeError) as reason:
+    except Unsupported as reason:
         _log.info("XLA takes over, for want of a native rule: %s", reason)
+        return None
+    except Exception as error:  # A new JAX may break a rule in any way, and XLA still works.
+        _log.info("XLA takes over, as the native compiler failed: %r", error, exc_info=True)
         return None
     seconds = time.perf_counter() - began
     _log.debug("Built %d instructions for %d chains in %.3f s", code.count, width, seconds)
@@ -218,4 +223,4 @@ def build(machine: Machine, closed: ClosedJaxpr, parts: Parts, width: int) -> Ke
         "/jaxreflect/native/backend_compile_duration", seconds
     )
     inputs, outputs = (list(map(type_of, v)) for v in (closed.jaxpr.invars, closed.jaxpr.outvars))
-    return Kernel(linked, inputs, outputs, parts, width, scratch, code.arrays)
+    return Kernel(linked, closed, inputs, outputs, parts, width, scratch, code.arrays, code.count)

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import itertools
+import logging
 import os
 import threading
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 SWITCH = "JAXREFLECT_NATIVE"
 
+_log = logging.getLogger("jaxreflect")
 _lock = threading.Lock()
 _names = itertools.count()
 
@@ -39,6 +41,7 @@ class Machine:
         has = set(features.split(","))
         self.vector_bytes = 64 if "+avx512bw" in has else 32 if "+avx2" in has else 16
         self.is_x86 = self._target.triple.startswith("x86_64")
+        self.is_arm = self._target.triple.startswith(("aarch64", "arm64"))
 
     @functools.lru_cache(maxsize=128)  # noqa: B019
     def compile(self, text: str) -> Linked:
@@ -72,11 +75,14 @@ class Machine:
 
 @functools.cache
 def _own() -> Machine | None:
-    if os.name != "posix":  # where that linker is not mature
+    # On Windows that linker is not mature.
+    if os.name != "posix" or ctypes.sizeof(ctypes.c_void_p) != 8:
+        _log.info("XLA takes over, as the native compiler needs a 64-bit Linux or macOS")
         return None
     try:
-        return Machine() if ctypes.sizeof(ctypes.c_void_p) == 8 else None
-    except (ImportError, OSError, RuntimeError, AttributeError):
+        return Machine()
+    except Exception as error:
+        _log.warning("XLA takes over, which is slower, as llvmlite does not load: %r", error)
         return None
 
 

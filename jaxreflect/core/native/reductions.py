@@ -201,11 +201,20 @@ def _dot(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     return [reduce(scope, products, range(len(result.shape), len(shape)), "sum", max(lasts)[1])]
 
 
+def _converted(x: Tensor, dtype: Type) -> Tensor:
+    return x if x.dtype == dtype else pointwise(lambda value: value.to(dtype), dtype, x)
+
+
 def _accumulate(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     (x,), axis, code = operands, eqn.params["axis"], scope.code
     combine = _MONOIDS[eqn.primitive.name.removeprefix("cum")].combine
-    result = tensors.blank(code, x.shape, x.dtype, x.width)
-    scope.write(x, result)
+    # The rounding of a long running total adds up, where XLA's tree of sums keeps it small.
+    is_long = (
+        x.dtype == FLOAT32 and x.shape[axis] > _RUN and combine in (operator.add, operator.mul)
+    )
+    dtype = FLOAT64 if is_long else x.dtype
+    result = tensors.blank(code, x.shape, dtype, x.width)
+    scope.write(_converted(x, dtype), result)
     first, sign = (x.shape[axis] - 1, -1) if eqn.params["reverse"] else (0, 1)
 
     def visit(places: list[Place], _: Value | None) -> None:
@@ -218,7 +227,7 @@ def _accumulate(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Ten
 
     if x.size:
         sweep(code, (*x.shape[:axis], x.shape[axis] - 1, *x.shape[axis + 1 :]), visit)
-    return [result]
+    return [_converted(result, x.dtype)]
 
 
 RULES: dict[str, Rule] = {

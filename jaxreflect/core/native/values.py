@@ -24,6 +24,8 @@ FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _NAMES: dict[Type, str] = {BOOL: "i1", FLOAT32: "float", FLOAT64: "double"}
 _NAMES |= {np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)}
 
+_TINY = {dtype: np.finfo(dtype).tiny for dtype in (FLOAT32, FLOAT64)}
+
 _OPERANDS = re.compile(r"%\w+")
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _FOLDS: dict[str, Callable[..., np.generic]] = {
@@ -66,6 +68,7 @@ class Listing:
     Attributes:
         known: What has been computed in every way to the present instruction.
         nest: For each loop around that instruction, the line before it, and `None` for a branch.
+        flushes: Whether the CPU will take subnormal numbers for zero.
     """
 
     def __init__(self) -> None:
@@ -73,6 +76,7 @@ class Listing:
         self.known: dict[Hashable, Value] = {}
         self.declared: dict[str, str] = {}
         self.count = 0
+        self.flushes = False
         self.nest: list[int | None] = []
         self._depths: dict[str, int] = {}
 
@@ -110,6 +114,8 @@ class Listing:
             with np.errstate(all="ignore"):
                 number = np.array([number]).astype(dtype)[0]
         assert isinstance(number, np.generic)
+        if self.flushes and isinstance(number, np.floating) and abs(number) < _TINY[dtype]:
+            number = np.copysign(dtype.type(0), number)  # or folding would disagree with the CPU
         return Value(self, dtype, 1, _literal(number), number)
 
     def ramp(self, width: int, slope: int = 1) -> "Value":
