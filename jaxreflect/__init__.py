@@ -29,6 +29,7 @@ from jaxreflect.errors import (
 )
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE, conduction, langevin
+from jaxreflect.kernels.unwrapping import unwrapped
 from jaxreflect.loading import load
 from jaxreflect.paths.result import Paths
 from jaxreflect.paths.simulate import simulate
@@ -53,4 +54,5 @@ __all__ = [
     "ensemble_average", "expectation", "gradient", "interop", "kernels", "langevin", "load",
     "log_normalizer", "plot", "sample", "sample_boundary", "sample_chunks", "simulate",
     "solve_elliptic", "solve_on_grid", "solve_parabolic", "solve_poisson", "time_average",
+    "unwrapped",
 ]  # fmt: skip

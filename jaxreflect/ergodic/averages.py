@@ -23,10 +23,11 @@ from jaxreflect.ergodic.task import Task
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.unwrapping import refuse_unwrapped
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.grid import count_steps
 from jaxreflect.paths.horizon import relaxation_time
-from jaxreflect.paths.problem import check_step, default_step, pose
+from jaxreflect.paths.problem import default_step, pose
 from jaxreflect.paths.walks import Observer, check_increments, choose_increments
 
 
@@ -133,8 +134,9 @@ def _average(
         raise ValueError(
             f"burn_in is {show(ends[0])}; pass a time from 0 up to t1, which includes it"
         )
+    refuse_unwrapped((sde, interior, boundary), "an ergodic average")
     problem = pose(sde, domain, x0, "x0", 0.0)
-    increments = choose_increments(problem, Observer(), increments)
+    asked, increments = increments, choose_increments(problem, Observer(), increments)
     given = {"interior": interior, "boundary": boundary}
     functions = {
         name: None if f is None else capture(f, name, domain.dim) for name, f in given.items()
@@ -143,9 +145,8 @@ def _average(
     task = Task(key, problem, functions, ensemble, domain)
     sizes = {"t1": t1, "burn_in": burn_in, "step_size": step_size}
     eager = is_eager(key, problem, functions, sizes)
-    goal = multilevel.check_goal(
-        tolerance, budget, (key, problem, functions), num_chains=num_chains, extend=extend, **sizes
-    )
+    replaced = {"num_chains": num_chains, "extend": extend, **sizes}
+    goal = multilevel.check_goal(tolerance, budget, (key, problem, functions), asked, **replaced)
     default = 2**14 if ensemble else 2**10
     if checkpoint is None:  # a file must resume on any device
         default = default_chains(default, domain.dim)
@@ -175,9 +176,9 @@ def _average(
             result = _to_tolerance(task, goal, monitor)
         else:
             plan = extend._sums["plan"] if extend else make_plan(task, **sizes)
-            check_step(problem, 0.0, plan["h"])
             described = json.dumps(identify(None)) if eager else None
-            result = FixedStep(task, plan, chains, extend, described).run(increments, monitor)
+            job = FixedStep(task, plan, chains, extend, described, step_size is not None)
+            result = job.run(increments, monitor)
         monitor.result = result
     _check_result(result, surface_matters=boundary is not None or interior is None)
     return result
@@ -194,7 +195,6 @@ def _to_tolerance(task: Task, goal: multilevel.Goal, monitor: Monitor) -> Averag
     amplitude = float(np.max([*sizes, 1 / overview(task.problem.domain).length]))
     folds = max(4.0, np.log(amplitude / goal.truncation))
     h = np.minimum(default_step(task.problem, 0.0, multilevel.COARSENING), time / 4)
-    check_step(task.problem, 0.0, h / multilevel.LEAST_REFINEMENT)
     skipped = count_steps(folds * time, h)
     counted = count_steps((1 if task.ensemble else 3) * folds * time, h)
 
@@ -218,8 +218,10 @@ def _to_tolerance(task: Task, goal: multilevel.Goal, monitor: Monitor) -> Averag
         }
         return Averages(**fields)
 
-    walk = task.walk(h, h * skipped, "normal")
-    job = multilevel.Job(walk, task.state, np.array([skipped + counted]), results, wanted)
+    marks = np.array([skipped, skipped + counted])
+    grid, stops, _ = task.grid(h, marks, given=False, coarsening=multilevel.COARSENING)
+    walk = task.walk(grid, h * skipped, "normal")
+    job = multilevel.Job(walk, task.state, stops[1:], results, wanted)
     try:
         return package(multilevel.refine(task.key, job, goal, monitor, amplitude * np.exp(-folds)))
     except Interrupted as stop:

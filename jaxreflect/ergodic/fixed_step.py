@@ -19,6 +19,7 @@ from jaxreflect.estimate import equalise, summarise
 from jaxreflect.paths.grid import count_steps
 from jaxreflect.paths.horizon import relaxation_time
 from jaxreflect.paths.problem import default_step, vouch
+from jaxreflect.paths.pulses import LEAST_STEPS
 
 _MANY_CHAINS = 32
 """From this many on, errors come from the spread across chains, and not across blocks of time."""
@@ -30,7 +31,10 @@ _PARTS = 8
 def make_plan(
     task: Task, t1: Array | None, burn_in: Array | None, step_size: Array | None
 ) -> dict[str, Array]:
-    """Return the step, and the counts of steps in the burn-in and in all."""
+    """Return the step, and the counts of steps in the burn-in and in all.
+
+    If the equation depends on time, these only mark the times, and the grid may take other steps.
+    """
     if t1 is None:
         time = relaxation_time(task.key, task.problem)
         burn_in = 8 * time if burn_in is None else burn_in
@@ -39,7 +43,7 @@ def make_plan(
         burn_in = t1 * (0.5 if task.ensemble else 0.1)
     if step_size is None:
         step_size = default_step(task.problem)
-        step_size = namespace(step_size, t1).minimum(step_size, t1 / 256)
+        step_size = namespace(step_size, t1).minimum(step_size, t1 / LEAST_STEPS)
     steps = count_steps(t1, step_size)
     skipped = count_steps(burn_in, t1 / steps)
     return {
@@ -58,6 +62,7 @@ class FixedStep:
     chains: int
     earlier: Averages | None
     described: str | None
+    step_given: bool
 
     @functools.cached_property
     def stops(self) -> Array:
@@ -72,31 +77,34 @@ class FixedStep:
 
     def run(self, increments: str, monitor: Monitor) -> Averages:
         h, skipped = self.plan["h"], self.plan["skipped"]
+        grid, stops, equal = self.task.grid(h, self.stops, self.step_given)
         # A time average takes differences between stops, which is cheaper than masking each step.
-        walk = self.task.walk(h, h * skipped if self.task.ensemble else None, increments)
+        walk = self.task.walk(grid, h * skipped if self.task.ensemble else None, increments)
         first = int(self.earlier._sums["chains"]) if self.earlier else 0
-        monitor.begin("average", 0 if is_traced(self.stops) else self.chains * int(self.stops[-1]))
+        monitor.begin("average", 0 if is_traced(stops) else self.chains * int(stops[-1]))
         try:
             pooled = pool(
                 self.task.key,
                 walk,
                 self.task.state(bits.derive(self.task.key, 15, first), self.chains),
                 self.chains,
-                self.stops,
+                stops,
                 first_copy=first,
                 monitor=monitor,
-                name="average",
+                # A count of steps in a checkpoint means nothing on another grid.
+                name="average" if equal or is_traced(stops) else f"average/{stops[-1]}",
             )
         except Halted as stop:
             reached = stop.work and stop.work.replicates["failed"].shape[2]
             usable = reached and reached >= min(2, len(self.stops))
-            raise Interrupted(self._finish(stop.work) if usable else self.earlier) from None
-        return self._finish(pooled)
+            raise Interrupted(self._finish(stop.work, stops) if usable else self.earlier) from None
+        return self._finish(pooled, stops)
 
-    def _finish(self, pooled: Pooled) -> Averages:
+    def _finish(self, pooled: Pooled, steps: Array) -> Averages:
         blocks = pooled.replicates["failed"].shape[2]
         stops, whole = self.stops[:blocks], blocks == len(self.stops)
-        sums = jax.tree.map(lambda x: x[:, 0], vouch(pooled.replicates, stops[-1], pooled.copies))
+        observed = vouch(pooled.replicates, steps[blocks - 1], pooled.copies)
+        sums = jax.tree.map(lambda x: x[:, 0], observed)
         xp = namespace(sums, self.plan)
         if self.task.ensemble:
             rates = jax.tree.map(lambda x: x[:, 0], sums)

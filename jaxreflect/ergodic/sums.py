@@ -39,7 +39,7 @@ class Sums(Observer):
             values = None if self.boundary is None else self.boundary(contact.point)
             sums = {"local_psi": jax.tree.map(lambda v: 2 * contact.depth * v, values)}
             if self.across is None:
-                weight = sde._surface_weight(now.before, contact, heading)
+                weight = sde._surface_weight(now.early, contact, heading)
                 sums |= {
                     "surface": weight,
                     "surface_psi": jax.tree.map(lambda v: weight * v, values),

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxreflect.core import identity
 from jaxreflect.core.functions import Function
-from jaxreflect.core.host import compute
+from jaxreflect.core.host import compute, detach, known, namespace
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry
@@ -16,8 +16,12 @@ from jaxreflect.domains.identity import describe
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.ergodic.sums import Sums
 from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.paths.grid import Uniform
-from jaxreflect.paths.problem import Problem, surface_points
+from jaxreflect.paths import multilevel
+from jaxreflect.paths.grid import Grid, Uniform
+from jaxreflect.paths.periodicity import check_periodic
+from jaxreflect.paths.problem import Problem, check_step, default_step, surface_points
+from jaxreflect.paths.pulses import LEAST_STEPS
+from jaxreflect.paths.timeline import survey
 from jaxreflect.paths.walks import MirrorWalk, mirror_walk
 
 
@@ -51,10 +55,38 @@ class Task:
     domain: Domain
     """As the user built it."""
 
-    def walk(self, h: Array, burn_in: Array | None, increments: str | None) -> MirrorWalk:
+    def grid(
+        self, h: Array, stops: Array, given: bool, coarsening: int = 1
+    ) -> tuple[Grid, Array, bool]:
+        """Return a checked grid through the times `h * stops`, and its steps at those.
+
+        Unless `h` was `given`, it suits the time 0 alone. A coarsened grid is the first level of
+        several. The last result tells whether the steps are those of `h` after all.
+        """
+        problem, times = self.problem, h * stops
+        timeline = survey(problem.coefficients.values(), problem.domain, 0.0, times[-1])
+        functions = problem.coefficients | self.functions
+        check_periodic(functions, problem.domain, timeline.times, may_unwrap=False)
+        if given or not timeline.varies:
+            timeline, steps = timeline.given_steps(h)
+        else:
+            longest = default_step(problem, timeline.times, coarsening)
+            cap = coarsening * detach(times[-1]) / LEAST_STEPS
+            steps = timeline.default_steps(
+                namespace(longest, cap).minimum(longest, cap), coarsening
+            )
+        short = known(steps[0] < 0.9 * detach(h)) if timeline.varies and not given else False
+        if equal := timeline.is_plain and short is not None and not short:
+            steps = detach(namespace(h).asarray(h))[None]
+        check_step(problem, timeline, steps / min(coarsening, multilevel.LEAST_REFINEMENT), 0.0)
+        if equal:
+            return Uniform(0.0, h), stops, True
+        return *timeline.grid(np.zeros(()), times, steps, h if given else None), False
+
+    def walk(self, grid: Grid, burn_in: Array | None, increments: str | None) -> MirrorWalk:
         interior, boundary = self.functions["interior"], self.functions["boundary"]
         sums = Sums(interior, boundary, burn_in, self.problem.sde._across, self.ensemble)
-        return mirror_walk(self.problem, Uniform(0.0, h), sums, increments)
+        return mirror_walk(self.problem, grid, sums, increments)
 
     def state(self, key: Array, chains: int) -> Tree:
         """Return the chains' first state, as `pool` takes it."""

@@ -19,6 +19,7 @@ from jaxreflect.domains.geometry import Cell, Contact, Geometry, Hull
 from jaxreflect.domains.search.walls import Direction
 from jaxreflect.kernels.faces import Faces, faces_of
 from jaxreflect.kernels.media import Medium
+from jaxreflect.kernels.unwrapping import honouring, refuse_unwrapped
 
 Field = Callable[..., Tree]
 """A user's function or constant, as a pytree."""
@@ -157,10 +158,13 @@ class ReflectedSDE:
             raise ValueError(f"{what} cannot take a conductivity that may jump; {remedy}")
 
 
-def bind(sde: object, geometry: Geometry, domain: Domain | None = None) -> ReflectedSDE:
+def bind(
+    sde: object, geometry: Geometry, domain: Domain | None = None, *, counts_turns: bool = False
+) -> ReflectedSDE:
     """Check a user's `sde` argument against a prepared domain, and capture its functions.
 
-    A reflection matrix needs the `domain` as it was written, for the order of its faces.
+    A reflection matrix needs the `domain` as it was written, for the order of its faces. Only a
+    caller that `counts_turns` can give unwrapped positions.
     """
     if not isinstance(sde, ReflectedSDE):
         raise TypeError(
@@ -169,11 +173,14 @@ def bind(sde: object, geometry: Geometry, domain: Domain | None = None) -> Refle
     if sde._bound:
         return sde
     dim, drift, direction = geometry.dim, sde.drift, sde.direction
-    diffusion = coefficient(sde.diffusion, "diffusion", dim, [(), (dim,), (dim, dim)], timed=True)
+    if sde._medium is not None or not counts_turns:
+        refuse_unwrapped(sde, "a single step" if sde._medium is None else "rf.conduction")
+    shapes: list[tuple[int, ...]] = [(), (dim,), (dim, dim)]
+    diffusion = honouring(coefficient, sde.diffusion, "diffusion", dim, shapes, timed=True)
     if isinstance(drift, _GradientDrift):
         drift = replace(drift, logdensity=capture(drift.logdensity, "logdensity", dim, shapes=[()]))
     else:
-        drift = coefficient(drift, "drift", dim, [(dim,), ()], timed=True)
+        drift = honouring(coefficient, drift, "drift", dim, [(dim,), ()], timed=True)
     if (medium := sde._medium) is not None:
         medium = medium.bound(dim)
         drift, diffusion = medium.coefficients(drift, dim)

@@ -10,11 +10,11 @@ import numpy as np
 from jaxreflect.core.functions import Captured, Constant, Function, capture
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import compute, known, warn
-from jaxreflect.core.types import Array, Scalar
+from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.kernels.exits import absorbs
 from jaxreflect.paths.features import smallest_patch
-from jaxreflect.paths.problem import Problem, widest_spread
+from jaxreflect.paths.problem import Problem
 
 Region: TypeAlias = bool | Callable[[jax.Array], jax.Array | bool] | None
 """All of the wall, none of it, or a test of one of its points."""
@@ -55,7 +55,6 @@ def _marked(region: Function, domain: Geometry, walls: Contact, length: Array) -
 
 def with_patches(
     problem: Problem,
-    t: Scalar,
     region: Captured | None,
     stiff: Callable[[Array], Array] | None = None,
 ) -> Problem:
@@ -80,6 +79,4 @@ def with_patches(
                 "its patch is tiny, pass a step_size whose steps are a quarter of its radius"
             )
         return problem
-    spread = widest_spread(problem, t)
-    limit = (radius / (_STEPS_IN_A_RADIUS * spread)) ** 2 if spread else np.inf
-    return problem._replace(limits=problem.limits | {"patch": limit})
+    return problem._replace(lengths=problem.lengths | {"patch": radius / _STEPS_IN_A_RADIUS})

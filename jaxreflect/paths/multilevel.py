@@ -54,7 +54,11 @@ class Goal(NamedTuple):
 
 
 def check_goal(
-    tolerance: float | None, budget: float | None, inputs: Tree, **replaced: object
+    tolerance: float | None,
+    budget: float | None,
+    inputs: Tree,
+    increments: str | None,
+    **replaced: object,
 ) -> Goal | None:
     """Check `tolerance` and `budget`, and that the arguments that they replace were left out."""
     if tolerance is None:
@@ -63,6 +67,11 @@ def check_goal(
         return None
     if given := [name for name, value in replaced.items() if value is not None]:
         raise ValueError(f"tolerance chooses {' and '.join(given)}; pass one or the other")
+    if increments not in (None, "normal"):
+        raise ValueError(
+            f"increments is {increments!r}, but tolerance couples its levels by normal ones; leave "
+            "increments out"
+        )
     if not is_eager(tolerance, budget, inputs):
         raise TypeError(
             "tolerance decides the work from the numbers as they come, so it cannot be used under "
@@ -76,7 +85,7 @@ class Job(NamedTuple):
     """A quantity to estimate, at the coarsest step.
 
     Attributes:
-        walk: With normal increments and a uniform grid.
+        walk: With normal increments.
         state: Gives it as `pool` takes it, from a key and a number of paths.
         stops: As `pool` takes them.
         report: Turns replicates of the observer's records into replicates of the results.

@@ -1,5 +1,7 @@
 """Checks and scales that every job on a reflected SDE needs."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import compute, detach, evaluate, known, namespace, rounding, show, warn
+from jaxreflect.core.host import (
+    compute,
+    detach,
+    evaluate,
+    is_traced,
+    known,
+    namespace,
+    rounding,
+    show,
+    warn,
+)
 from jaxreflect.core.numerics import norm, polar
 from jaxreflect.core.precision import too_coarse, widen
 from jaxreflect.core.pytree import replace
@@ -18,7 +30,9 @@ from jaxreflect.domains.search.starts import check_points, overview
 from jaxreflect.domains.thickness import longest_sure_step, sped_up
 from jaxreflect.kernels.corners import hardest_push
 from jaxreflect.kernels.sde import ReflectedSDE, bind
+from jaxreflect.kernels.unwrapping import asks_unwrapped
 from jaxreflect.paths.features import check_material, may_fade, spreads
+from jaxreflect.paths.timeline import SAMPLES, Timeline
 from jaxreflect.paths.uniform import check_solid, uniform_points
 
 _PROBES = 64
@@ -51,15 +65,19 @@ class Problem(NamedTuple):
     """A bound equation, a prepared domain, and starting points of shape `(..., dim)`.
 
     Attributes:
-        limits: The longest step size that resolves each kind of fine feature.
+        limits: The longest step size that resolves a medium, which does not depend on time.
+        lengths: The longest deviation of a step that resolves each kind of feature of the wall.
         uniform: Whether each path starts at a uniform point. `starts` is then a typical one.
+        turns: How many periods beyond any periodic cell each start was given.
     """
 
     sde: ReflectedSDE
     domain: Geometry
     starts: Array
     limits: dict[str, float]
+    lengths: dict[str, float]
     uniform: bool = False
+    turns: Array | None = None
 
     def origins(self, key: Array, paths: int) -> Array:
         """Return where paths start, with leading axes `(1 or paths, points)`."""
@@ -67,11 +85,23 @@ class Problem(NamedTuple):
             return uniform_points(key, self.domain, paths)[:, None]
         return self.starts.reshape(1, -1, self.domain.dim)
 
+    def first_turns(self, functions: object) -> tuple[Array, ...]:
+        """Return the end of a walk's first state: the turns, if some function asks for them."""
+        if self.domain.cell is None or not asks_unwrapped((self.sde, functions)):
+            return ()
+        turns = np.zeros(self.starts.shape) if self.turns is None else self.turns
+        return (turns.reshape(1, -1, self.domain.dim),)
+
+    @property
+    def coefficients(self) -> dict[str, object]:
+        """The equation's functions of `(t, x)`."""
+        return {"drift": self.sde.drift, "diffusion": self.sde.diffusion}
+
 
 def pose(sde: object, domain: Domain, x: Numbers | str, name: str, t: Scalar) -> Problem:
     """Check a user's equation, domain and starting points, which are at time `t`."""
     geometry = sped_up(prepare(domain))
-    bound = bind(sde, geometry, domain)
+    bound = bind(sde, geometry, domain, counts_turns=True)
     if isinstance(x, str):
         if x != "uniform":
             raise ValueError(f"{name} is {x!r:.80}; pass a point, a batch of them, or 'uniform'")
@@ -83,11 +113,13 @@ def pose(sde: object, domain: Domain, x: Numbers | str, name: str, t: Scalar) ->
     if bound._faces is None and bound._heading(t) is not None:
         _check_direction(bound, geometry, t)
     bound = replace(bound, _fades=may_fade(bound, geometry, t))
-    problem = Problem(bound, geometry, starts, {}, isinstance(x, str))
-    limits = {"wall": _sure_step(problem, t), "layer": check_material(bound, geometry, t)}
+    limits = {"layer": check_material(bound, geometry, t)}
+    lengths = {"wall": longest_sure_step(geometry) / REACH}
+    turns = None if geometry.cell is None else detach(geometry.cell).turns(detach(starts))
+    problem = Problem(bound, geometry, starts, limits, lengths, isinstance(x, str), turns)
     if bound._has_interfaces:
         problem = refuse_gradient(problem, INTERFACES_HAVE_NO_GRADIENT)
-    return problem._replace(starts=_in_cell(geometry, problem.starts), limits=limits)
+    return problem._replace(starts=_in_cell(geometry, problem.starts))
 
 
 def _in_cell(domain: Geometry, x: Array) -> Array:
@@ -188,18 +220,36 @@ def _widest_spread(sde: ReflectedSDE, t: Scalar, points: Array) -> Array:
     return jnp.nanmax(jax.vmap(lambda x: _spread(sde, t, x))(points))
 
 
-def widest_spread(problem: Problem, t: Scalar) -> float | None:
-    """Return the largest deviation of the noise per root of time, if it is known."""
-    spread = evaluate(_widest_spread, problem.sde, t, overview(detach(problem.domain)).points)
-    return None if spread is None else float(spread)
+@functools.cache
+def _mapped(function: Callable[..., Array]) -> Callable[..., Array]:
+    return jax.jit(lambda sde, t, *args: jax.lax.map(lambda s: function(sde, s, *args), t))
 
 
-def _sure_step(problem: Problem, t: Scalar) -> float:
-    """Return the longest step size that cannot span a wall whose crossings may be missed."""
-    if (length := longest_sure_step(problem.domain)) == np.inf:
-        return np.inf
-    spread = widest_spread(problem, t)
-    return (length / (REACH * spread)) ** 2 if spread else np.inf
+def at_times(function: Callable[..., Array], sde: ReflectedSDE, t: Scalar, *args: Tree) -> Array:
+    """Call a jitted function of `(sde, t, ...)` at one time, or at a timeline's `times`.
+
+    There is one result if the equation does not depend on time.
+    """
+    sde, t, args = detach((sde, t if sde._depends_on_time else 0.0, args))
+    if np.ndim(t) == 0:
+        return compute(function, sde, t, *args)
+    if is_traced(sde, t, args):
+        return _mapped(function)(sde, t, *args)
+    batches = np.reshape(t, (-1, min(SAMPLES, np.size(t))))
+    return np.concatenate([compute(_mapped(function), sde, batch, *args) for batch in batches])
+
+
+def _limits(problem: Problem, t: Scalar) -> dict[str, Array | float]:
+    """Return the longest step size that resolves each kind of fine feature, at some times."""
+    lengths = {name: length for name, length in problem.lengths.items() if length < np.inf}
+    limits: dict[str, Array | float] = dict(problem.limits)
+    if not lengths:
+        return limits
+    spread = at_times(_widest_spread, problem.sde, t, overview(detach(problem.domain)).points)
+    xp = namespace(spread)
+    spread = xp.asarray(spread, float)
+    noisy = xp.where(spread > 0, spread, 1)
+    return limits | {k: xp.where(spread > 0, (v / noisy) ** 2, np.inf) for k, v in lengths.items()}
 
 
 def warn_of_thin_wall(remedy: str) -> None:
@@ -235,20 +285,19 @@ def widen_for_pilot(problem: Problem, t: Scalar, h: Scalar) -> None:
 def default_step(problem: Problem, t: Scalar = 0.0, coarsening: int = 1) -> Array:
     """Return a step that is small beside the room, the drift's time scale and any fine feature.
 
-    A `coarsening` makes it longer, but by 4 at most beside such a feature.
+    A `coarsening` makes it longer, but by 4 at most beside such a feature. For `t`, see `at_times`.
     """
-    sde, domain, t = detach((problem.sde, problem.domain, t))
-    picture = overview(domain)
-    h = compute(_default_step, sde, t, picture.points[:_PROBES], picture.length)
-    xp, step = namespace(h), coarsening * h
-    for limit in problem.limits.values():
+    picture, limits = overview(detach(problem.domain)), _limits(problem, t)
+    h = at_times(_default_step, problem.sde, t, picture.points[:_PROBES], picture.length)
+    xp, step = namespace(h, limits), coarsening * h
+    for limit in limits.values():
         shortened = xp.minimum(step, 0.9 * limit * min(coarsening, 4))
         step = xp.where(h <= limit * MOST_SHORTENING**2, shortened, step)
     return step
 
 
 @jax.jit
-def _crossing_time(sde: ReflectedSDE, domain: Geometry, t: Scalar, x: Array) -> jax.Array:
+def _crossing_time(sde: ReflectedSDE, t: Scalar, domain: Geometry, x: Array) -> jax.Array:
     lower, upper = domain.bounds()
     walled = upper > lower if domain.cell is None else (upper > lower) & ~domain.cell.mask
     width = jnp.min(jnp.where(walled, upper - lower, jnp.inf))
@@ -258,24 +307,35 @@ def _crossing_time(sde: ReflectedSDE, domain: Geometry, t: Scalar, x: Array) -> 
 def crossing_time(problem: Problem, t: Scalar) -> Array:
     """Return about the time that the noise takes to cross the domain's bounding box."""
     first = problem.starts.reshape(-1, problem.domain.dim)[0]
-    return compute(_crossing_time, *detach((problem.sde, problem.domain, t, first)))
+    return at_times(_crossing_time, problem.sde, t, problem.domain, first)
 
 
-def check_step(problem: Problem, t: Scalar, h: Scalar) -> None:
-    """Warn if one step is lost in rounding, spans much of the domain, or misses a fine feature."""
-    if (fault := _rounding_fault(problem, t, h)) is not None:
+def check_step(problem: Problem, timeline: Timeline, steps: Array, t: Scalar) -> None:
+    """Warn if a step is lost in rounding, spans much of the domain, or misses a fine feature.
+
+    There is one of `steps` for each stage of the timeline, and the paths start at the time `t`.
+    """
+    sizes = timeline.around(steps, times := timeline.times)
+    if (fault := _rounding_fault(problem, t, sizes)) is not None:
         too_coarse(fault)
-    if (value := known(h)) is None:
+    if (values := known(sizes)) is None:
         return
-    size, time = float(np.max(value)), known(crossing_time(problem, t))
-    if time is not None and size > 0.25 * time:
+    sizes = np.broadcast_to(values, times.shape)
+
+    def exceeded(limit: Array | float, factor: float = 1.0) -> float | None:
+        """Return the least of the limits that the steps pass by a factor, if they do."""
+        if (value := known(limit)) is None or not (over := sizes > factor * value).any():
+            return None
+        return float(np.broadcast_to(value, sizes.shape)[over].min())
+
+    if (limit := exceeded(0.25 * crossing_time(problem, times))) is not None:
         warn(
-            f"one step of size {size:.3g} spans over half the domain, so the result is far "
-            f"from the diffusion's; pass a step_size well below {0.25 * time:.3g}"
+            f"one step of size {sizes.max():.3g} spans over half the domain, so the result is far "
+            f"from the diffusion's; pass a step_size well below {limit:.3g}"
         )
-    for feature, limit in problem.limits.items():
+    for feature, limits in _limits(problem, times).items():
         # Only a thin wall is a matter of all or nothing.
-        if size > limit * (1 if feature == "wall" else 2):
+        if (limit := exceeded(limits, 1 if feature == "wall" else 2)) is not None:
             warn(_UNRESOLVED[feature].format(f"pass a step_size of {0.9 * limit:.2g} or less"))
 
 

@@ -99,7 +99,7 @@ class Trace(Observer):
 
 def paths_of(run: Run, problem: Problem, starts: Array, times: Array | None) -> Paths:
     """Return what a run of a `Trace` has left."""
-    (final, exit_time), sums, cell = run.state, run.totals["observed"], problem.domain.cell
+    (final, exit_time, *_), sums, cell = run.state, run.totals["observed"], problem.domain.cell
 
     def origins(starts: Array, turns: Array) -> Array:
         return cast(starts) if cell is None else cast(starts) - turns * cast(cell.periods)

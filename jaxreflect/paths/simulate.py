@@ -11,17 +11,20 @@ from jaxreflect.core.functions import Captured, Function, capture
 from jaxreflect.core.gradients import refuse_gradient, refuse_jumps
 from jaxreflect.core.host import detach, is_eager, is_traced, known, namespace, warn
 from jaxreflect.core.precision import widening_entry_point
+from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.needs import count_floats
 from jaxreflect.engine.run import run
-from jaxreflect.engine.walk import MAX_STEPS, Run
+from jaxreflect.engine.walk import MAX_STEPS, Clock, Run
 from jaxreflect.errors import Interrupted
 from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.unwrapping import honouring
 from jaxreflect.paths import grid
 from jaxreflect.paths.absorbing import NO_GRADIENT, Region, check_region, with_patches
+from jaxreflect.paths.periodicity import check_periodic
 from jaxreflect.paths.problem import (
     Problem,
     check_step,
@@ -30,8 +33,12 @@ from jaxreflect.paths.problem import (
     pose,
     report_trouble,
 )
+from jaxreflect.paths.pulses import LEAST_STEPS, shortest
 from jaxreflect.paths.result import Paths, Trace, paths_of
+from jaxreflect.paths.timeline import Timeline, survey
 from jaxreflect.paths.walks import SecondOrderWalk, check_increments, mirror_walk
+
+_RESULTS = ("final", "local_time", "saved", "exit_time", "integral", "saved_integral")
 
 
 @widening_entry_point
@@ -62,8 +69,9 @@ def simulate(
             `"uniform"`, each path starts at a uniform point of a bounded domain.
         t0: The starting time.
         t1: The final time.
-        step_size: The largest step. It is shortened so that steps land on `t1` and on `save_at`.
-            By default it comes from the scales of the domain and the coefficients.
+        step_size: The largest step. It is shortened so that steps land on `t1`, on `save_at` and
+            on jumps in time, and within a narrow pulse. By default it comes from the scales of the
+            domain and the coefficients.
         num_paths: By default the number of starting points, or else 1,024 on a CPU and up to
             16,384 on an accelerator.
         order: The weak order, 1 or 2. Order 2 takes shorter steps near the wall.
@@ -71,7 +79,7 @@ def simulate(
         absorbing: `True`, or a function that tells whether a point of the wall absorbs. The rest
             reflects. An absorbed path stays at its exit point. For order 1.
         integrate: A function of `(t, x)` that returns any pytree, real or complex. It is integrated
-            in time along each path, up to any exit.
+            in time along each path, up to any exit. In a periodic cell, see `unwrapped`.
         increments: For order 1: `"sign"` (±1, the fastest), `"uniform"` or `"normal"`. With no
             drift, ±1 steps visit a lattice: means are right, but histograms are combs. By default
             they are ±1, or normal with a function for `absorbing` or a conductivity that jumps.
@@ -91,9 +99,9 @@ def simulate(
     dim, saves = problem.domain.dim, 0 if times is None else len(times)
     region, integrand = check_region(absorbing, dim), None
     if integrate is not None:
-        integrand = capture(integrate, "integrate", dim, timed=True, pairs=True)
+        integrand = honouring(capture, integrate, "integrate", dim, timed=True, pairs=True)
     if order == 2:
-        _check_second_order(problem, region)
+        _check_second_order(problem, region, increments)
     kept = (dim + 3 + count_floats(integrand and integrand.result)) * (saves + 2)
     default = default_chains(1024, kept)
     num_paths = checks.count_chains(problem.starts, "x0", num_paths, "num_paths", default)
@@ -102,37 +110,49 @@ def simulate(
         f"{num_paths:,} paths saved at {saves + 1:,} times",
         "lower num_paths, shorten save_at, or use rf.ensemble_average, which stores no path",
     )
-    problem, guarded = refuse_jumps(with_patches(problem, t0, region), {"integrate": integrand})
+    problem, guarded = refuse_jumps(with_patches(problem, region), {"integrate": integrand})
+    functions = problem.coefficients | guarded
+    timeline = survey(functions.values(), problem.domain, t0, t1)
+    check_periodic(functions, problem.domain, timeline.times)
     if h is None:
-        h = default_step(problem, t0)
-        h = namespace(h, t0, t1).minimum(h, detach(t1 - t0) / 256)
-    check_step(problem, t0, namespace(h, t0, t1).minimum(h, t1 - t0))
+        longest = default_step(problem, timeline.times)
+        longest = namespace(longest, t0, t1).minimum(longest, detach(t1 - t0) / LEAST_STEPS)
+        sizes = timeline.default_steps(longest)
+    else:
+        timeline, sizes = timeline.given_steps(h)
+    check_step(problem, timeline, sizes, t0)
 
     xp = namespace(times, t1)
     ends = xp.asarray(t1)[None] if times is None else xp.append(times, t1)
     if region is not None:
         problem, t0, ends = refuse_gradient((problem, t0, ends), NO_GRADIENT)
     given = problem.origins(words, num_paths).reshape(-1, dim)
-    starts = namespace(given).broadcast_to(given, (num_paths, dim))
+    starts, *turns = (
+        namespace(x).broadcast_to(x.reshape(-1, dim), (num_paths, dim))
+        for x in (given, *problem.first_turns(integrand))
+    )
     trace = Trace(region, guarded["integrate"], times is not None)
     with Monitor(progress) as monitor:
         try:
             if order == 2:
-                result = _second_order(
-                    words, problem, starts, t0, ends, h, trace.integrand, monitor
-                )
+                stages = timeline, *timeline.cut(t0, ends, sizes)
+                state, lost = (starts, *turns), timeline.lost
+                result = _second_order(words, problem, state, t0, *stages, trace.integrand, monitor)
             else:
-                steps, stops = grid.through(t0, ends, h)
+                steps, stops = timeline.grid(t0, ends, sizes, h)
+                lost = is_traced(timeline.lost) and jnp.isnan(steps(Clock.at(0))[2])
                 walk = mirror_walk(problem, steps, trace, increments)
                 monitor.begin("simulate", 0 if is_traced(stops) else num_paths * int(stops[-1]))
                 state = (starts, None if region is None else np.full(num_paths, np.inf))
-                result = run(words, walk, state, stops, monitor=monitor)
+                result = run(words, walk, (*state, *turns), stops, monitor=monitor)
         except Halted as stop:
             raise Interrupted(stop.work and paths_of(stop.work, problem, given, times)) from None
     report_trouble(
         result.totals["failed"], result.totals["nonfinite"], result.steps * float(num_paths)
     )
     paths = paths_of(result, problem, given, times)
+    if is_traced(lost):
+        paths = replace(paths, **{name: _spoilt(getattr(paths, name), lost) for name in _RESULTS})
     if order == 2 and problem.sde._fades and np.any(known(paths.local_time)):
         warn(
             "diffusion vanishes at a wall, and steps of order 2 that are mirrored there are "
@@ -141,50 +161,73 @@ def simulate(
     return paths
 
 
-def _check_second_order(problem: Problem, region: Captured | None) -> None:
+def _spoilt(result: Tree, lost: Array) -> Tree:
+    """Turn a result into NaN if a traced grid had no room for the pulses."""
+    return jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x), result)
+
+
+def _check_second_order(problem: Problem, region: Captured | None, increments: str | None) -> None:
     problem.sde._refuse_interfaces("order=2", "pass order=1")
     if region is not None:
         raise ValueError("order is 2, but walls that absorb have order 1; pass order=1")
+    if increments is not None:
+        raise ValueError(
+            f"increments is {increments!r}, but order 2 has its own, which match five moments of "
+            "a normal; leave increments out, or pass order=1"
+        )
 
 
 def _second_order(
     key: Array,
     problem: Problem,
-    x: Array,
+    state: tuple[Array, ...],
     t0: Array,
+    timeline: Timeline,
     ends: Array,
     h: Array,
+    saved: Array,
     integrand: Function | None,
     monitor: Monitor,
 ) -> Run:
-    """Run from each saved time to the next, since chains reach them after different step counts."""
+    """Run from each of `ends` to the next, since chains reach them after different step counts.
+
+    Each has its step in `h`, and `saved` lists those at which a record is kept.
+    """
+    starts = namespace(t0, ends).append(t0, ends[:-1])
     count = grid.count_steps(ends[-1] - t0, h)
     # The least step is h², in units of the time to cross half the domain, or of the horizon.
-    (span, step), crossing = detach((ends[-1] - t0, h)), crossing_time(problem, t0)
+    (span, step), crossing = (
+        detach((ends[-1] - t0, h)),
+        crossing_time(problem, timeline.times).min(),
+    )
     xp = namespace(span, step, crossing)
     least = step * xp.clip(
         step / xp.minimum(2.5 * span, crossing / 4), 0.1 / xp.asarray(count, float) ** 2, 1
     )
-    most = 2**31 - 1 if is_traced(count) else min(10 * (int(count) + 1) ** 3, MAX_STEPS)
+    xp, (first, last) = namespace(timeline, detach(ends)), detach((starts, ends))
+    needed = grid.count_between(t0, ends, 0.99 * least).max()
+    most = 2**31 - 1 if is_traced(needed) else min(int(needed) + 1, MAX_STEPS)
+    clear = xp.minimum(first + 4 * shortest(abs(first) + abs(last), span), (first + last) / 2)
+    earliest = xp.where(timeline.jumps.any(), clear, -np.inf)
 
-    def stage(x: Array, item: Tree) -> tuple[Array, Tree]:
-        index, start, end = item
+    def stage(state: tuple[Array, ...], item: Tree) -> tuple[tuple[Array, ...], Tree]:
+        (index, start, end, *sizes), (x, *turns) = item, state
         left = namespace(start, end).full(len(x), end - start)
-        walk = SecondOrderWalk(problem.sde, problem.domain, end, h, least, integrand)
-        state = (x, left, np.zeros(len(x)))
-        result = run(bits.derive(key, 2, index), walk, state, np.array([most]), monitor=monitor)
-        return result.state[0], (result.state[0], result.totals)
+        walk = SecondOrderWalk(problem.sde, problem.domain, end, *sizes, integrand=integrand)
+        whole = (x, left, np.zeros(len(x)), *turns)
+        result = run(bits.derive(key, 2, index), walk, whole, np.array([most]), monitor=monitor)
+        return (result.state[0], *result.state[3:]), (result.state[0], result.totals)
 
     def gather(points: Array, totals: Tree) -> Run:
+        kept = saved if len(points) == len(ends) else saved[saved < len(points)]
         so_far = points, jax.tree.map(lambda t: t.cumsum(axis=0), totals["observed"])
-        records = {"observed": jax.tree.map(lambda t: t.swapaxes(0, 1), so_far)}
+        records = {"observed": jax.tree.map(lambda t: t[kept].swapaxes(0, 1), so_far)}
         totals = jax.tree.map(lambda t: t.sum(axis=0), totals)
         return Run((points[-1], None), totals, records, totals["steps"].mean())
 
-    items = (np.arange(len(ends)), namespace(t0, ends).append(t0, ends[:-1]), ends)
-    if not is_eager(key, problem, items, h):
-        first: Array = jnp.asarray(x)
-        return gather(*jax.lax.scan(stage, first, items)[1])
+    items = (np.arange(len(ends)), starts, ends, h, least, earliest)
+    if not is_eager(key, problem, state, items, integrand):
+        return gather(*jax.lax.scan(stage, jax.tree.map(jnp.asarray, state), items)[1])
 
     def so_far() -> Run:
         return gather(*jax.tree.map(lambda *parts: np.stack(parts), *stages))
@@ -193,7 +236,7 @@ def _second_order(
     stages: list[Tree] = []
     try:
         for item in zip(*items, strict=True):
-            x, entry = stage(x, item)
+            state, entry = stage(state, item)
             stages.append(entry)
     except KeyboardInterrupt:
         raise Halted(so_far() if stages else None) from None

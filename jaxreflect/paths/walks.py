@@ -18,7 +18,8 @@ from jaxreflect.kernels import mirror, second_order
 from jaxreflect.kernels.exits import Absorber
 from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.paths.grid import Grid, Uniform
+from jaxreflect.kernels.unwrapping import anchored
+from jaxreflect.paths.grid import Grid
 from jaxreflect.paths.problem import INTERFACES_HAVE_NO_GRADIENT, Problem
 
 INCREMENTS = {"sign": bits.sign, "uniform": bits.flat, "normal": bits.normal}
@@ -34,10 +35,28 @@ class Moment(NamedTuple):
     after: Array
     h: Array
     clock: Clock
+    centred: Array | bool = False
+
+    @staticmethod
+    def of(grid: Grid, clock: Clock) -> "Moment":
+        return Moment(*grid(clock), clock, grid.centred)
 
     @property
     def middle(self) -> Array:
         return 0.5 * (self.before + self.after)
+
+    @property
+    def early(self) -> Array:
+        """When the coefficients of the interior are read."""
+        return self._unless_centred(self.before)
+
+    @property
+    def late(self) -> Array:
+        """When those of the wall are read."""
+        return self._unless_centred(self.after)
+
+    def _unless_centred(self, t: Array) -> Array:
+        return t if self.centred is False else jnp.where(self.centred, self.middle, t)
 
 
 @pytree
@@ -71,7 +90,10 @@ def _tally(wall: Reflection, observed: Tree) -> dict[str, Tree]:
 
 @pytree
 class MirrorWalk(Walk):
-    """The first-order walk. A state is a position and the observer's memory."""
+    """The first-order walk. A state is a position and the observer's memory.
+
+    If a function asks for unwrapped positions, the turns round the periodic cell come third.
+    """
 
     sde: ReflectedSDE
     domain: Geometry
@@ -92,32 +114,35 @@ class MirrorWalk(Walk):
 
     def move(self, state: Tree, noise: Array, luck: Array | None, now: Moment) -> tuple[Tree, Tree]:
         """Take one step with the given variates."""
-        (x, memory), observer = state, self.observer
+        x, memory, *turns = state
+        sde, observer = anchored((self.sde, self.observer), self.domain.cell, x, *turns)
         stopped = observer.stopped(memory)
         new, wall = mirror.advance(
-            self.sde,
+            sde,
             self.domain,
-            now.before,
+            now.early,
             x,
             noise,
             now.h,
-            *observer.visitor(self.sde, now),
-            absorber=observer.absorber(self.sde, now),
+            *observer.visitor(sde, now),
+            absorber=observer.absorber(sde, now),
             active=True if stopped is None else ~stopped,
             luck=luck,
         )
         memory, observed = observer.update(memory, now, x, wall)
-        return (new, memory), _tally(wall, observed)
+        return (new, memory, *(n + wall.turns for n in turns)), _tally(wall, observed)
 
     def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
         dim, luck = self.domain.dim, None
         if self.draws:
             noise, luck = noise[:dim], _uniforms(noise[dim:], self.draws)
         variates = jnp.asarray(INCREMENTS[self.increments](noise))
-        return self.move(state, variates, luck, Moment(*self.grid(clock), clock))
+        return self.move(state, variates, luck, Moment.of(self.grid, clock))
 
     def record(self, state: Tree, totals: Tree) -> Tree:
-        observed = self.observer.record(state[0], state[1], totals["observed"])
+        x, memory, *turns = state
+        observer = anchored(self.observer, self.domain.cell, x, *turns)
+        observed = observer.record(x, memory, totals["observed"])
         return None if observed is None else totals | {"observed": observed}
 
     def finished(self, state: Tree) -> Array | None:
@@ -178,7 +203,7 @@ class CoupledWalk(Walk):
         dim, draws = self.coarse.domain.dim, self.coarse.draws
         first, second = jnp.asarray(bits.normal(noise[: 2 * dim])).reshape(2, -1)
         lucks = _uniforms(noise[2 * dim :], 2 * draws).reshape(2, -1) if draws else (None, None)
-        now = Moment(*self.coarse.grid(clock), clock)
+        now = Moment.of(self.coarse.grid, clock)
         half, move = now._replace(h=0.5 * now.h), self.coarse.move
         coarse, coarse_tally = move(state[0], (first + second) * 0.5**0.5, lucks[0], now)
         fine, early = move(state[1], first, lucks[0], half._replace(after=now.middle))
@@ -195,16 +220,16 @@ class CoupledWalk(Walk):
 
 
 def halved(walk: MirrorWalk, times: int) -> MirrorWalk:
-    """Return the walk with its uniform step halved a number of times."""
-    assert isinstance(walk.grid, Uniform)
-    return replace(walk, grid=replace(walk.grid, h=walk.grid.h / 2**times))
+    """Return the walk with each step halved a number of times."""
+    return replace(walk, grid=walk.grid.halved(times))
 
 
 @pytree
 class SecondOrderWalk(Walk):
     """The second-order walk up to the time `end`. Each chain keeps its own time.
 
-    A state is a position, the time left, and what rounding has cost the time left.
+    A state is a position, the time left, and what rounding has cost the time left. Any turns for
+    unwrapped positions follow. No coefficient is read before `earliest`, which is clear of a jump.
     """
 
     sde: ReflectedSDE
@@ -212,6 +237,7 @@ class SecondOrderWalk(Walk):
     end: Array
     h: Array
     least: Array
+    earliest: Array
     integrand: Function | None = None
 
     @property
@@ -219,19 +245,24 @@ class SecondOrderWalk(Walk):
         return Noise(self.domain.dim)
 
     def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
-        x, left, error = state
-        t, going = self.end - left, left > 0
-        h = second_order.step_size(self.sde, self.domain, t, x, self.h, self.least)
+        x, left, error, *turns = state
+        sde = anchored(self.sde, self.domain.cell, x, *turns)
+        t, going = jnp.maximum(self.end - left, self.earliest), left > 0
+        h = second_order.step_size(sde, self.domain, t, x, self.h, self.least)
         last = going & (left + error <= 1.001 * h)
         h = jnp.where(last, jnp.maximum(left + error, 1e-6 * self.least), h)
         kicks, signs = map(jnp.asarray, (bits.three_point(noise), bits.sign(noise & 1 != 0)))
-        new, wall = second_order.advance(self.sde, self.domain, t, x, kicks, signs, h)
+        new, wall = second_order.advance(sde, self.domain, t, x, kicks, signs, h)
+        later = [n + wall.turns for n in turns]
         sums = {"local": wall.local_time, "turns": wall.turns, "integral": None}
         if self.integrand is not None:
-            ends = (self.integrand(t + 0.5 * h, point) for point in (x, new))
+            ends = (
+                anchored(self.integrand, self.domain.cell, *place)(t + 0.5 * h, place[0])
+                for place in ((x, *turns), (new, *later))
+            )
             sums["integral"] = jax.tree.map(lambda a, b: 0.5 * h * (a + b), *ends)
         rest = left + (error - h)
-        after = (new, jnp.where(last, 0, rest), (error - h) - (rest - left))
+        after = (new, jnp.where(last, 0, rest), (error - h) - (rest - left), *later)
         tally = _tally(wall, sums) | {"steps": True}
         return select(going, after, state), jax.tree.map(lambda v: jnp.where(going, v, 0), tally)
 

@@ -14,7 +14,7 @@ from jaxreflect.domains.search.starts import overview
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.absorbing import Region
-from jaxreflect.paths.grid import Uniform, count_steps
+from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.multilevel import check_goal
 from jaxreflect.paths.problem import Problem, pose, widen_for_pilot
 from jaxreflect.paths.walks import check_increments
@@ -46,7 +46,8 @@ def scattered(equation: Equation) -> Equation:
     own, others = problem.starts.reshape(-1, problem.domain.dim), overview(problem.domain).points
     own = others[:0] if known(own) is None else own[:: -(-len(own) // 4)]
     points = namespace(own, others).concatenate([own, others[len(own) : 32]])
-    return Equation(key, problem._replace(starts=points, uniform=False), weights, 0.0, 0.0, False)
+    problem = problem._replace(starts=points, uniform=False, turns=None)
+    return Equation(key, problem, weights, 0.0, equation.timeline, False)
 
 
 class _Pilot(NamedTuple):
@@ -69,7 +70,7 @@ class _Pilot(NamedTuple):
 def _decay(equation: Equation) -> tuple[Array, Array]:
     """Return the time in which Y falls by e, and about the largest size of the solution."""
     pilot = scattered(equation)
-    h = pilot.step(np.inf, 4)
+    h = pilot.steps(np.inf, 4)[0]
     widen_for_pilot(pilot.problem, 0.0, h / 4)
 
     def double(last: _Pilot) -> _Pilot:
@@ -143,7 +144,7 @@ def solve_elliptic(
     problem = pose_steady(sde, domain, x)
     given = {"source": source, "potential": potential, "robin": robin, "flux": flux}
     weights = FeynmanKac.of(domain.dim, False, None, absorbing, dirichlet=dirichlet, **given)
-    equation = Equation.of(words, problem, weights, (0.0, 0.0), h, progress)
+    equation = Equation.of(words, problem, weights, h, progress)
     samples = known(equation.samples)
     gains = samples and all(samples[name].real.min() >= 0 for name in ("potential", "robin"))
     if gains and weights.region is None:
@@ -152,14 +153,13 @@ def solve_elliptic(
         if t1 is not None:
             _decay(equation)  # the decay may be in a small patch: let a pilot decide
 
-    goal = check_goal(tolerance, budget, equation.inputs, t1=t1, step_size=h, num_paths=num_paths)
+    replaced = {"t1": t1, "step_size": h, "num_paths": num_paths}
+    goal = check_goal(tolerance, budget, equation.inputs, increments, **replaced)
     if goal is not None:
         time, size = _decay(equation)
         return equation.refine_steady(goal, float(time), float(size), decays=True)
     t1 = 8 * _decay(equation)[0] if t1 is None else t1
-    steps = count_steps(t1, equation.step(t1) if h is None else h)
-    equation.check_step(t1 / steps)
-    estimate, weight = equation.solve(Uniform(0.0, t1 / steps), steps, num_paths, increments)
+    estimate, weight = equation.solve(*equation.grid(t1, h), num_paths, increments)
     if (left := known(weight)) is not None and np.max(left) > 1:
         raise ValueError(_NO_DECAY)
     if left is not None and np.max(left) > 0.01:

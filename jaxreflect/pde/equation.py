@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +21,31 @@ from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.pool import pool
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
+from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.absorbing import NO_GRADIENT, with_patches
 from jaxreflect.paths.features import spreads
-from jaxreflect.paths.grid import Grid, Uniform, count_steps
-from jaxreflect.paths.problem import Problem, check_step, default_step, surface_points, vouch
+from jaxreflect.paths.grid import Grid
+from jaxreflect.paths.periodicity import check_periodic
+from jaxreflect.paths.problem import (
+    Problem,
+    at_times,
+    check_step,
+    default_step,
+    surface_points,
+    vouch,
+)
+from jaxreflect.paths.timeline import Timeline, survey
 from jaxreflect.paths.walks import MirrorWalk, mirror_walk
 from jaxreflect.pde.weights import FeynmanKac, is_complex
 
 DEFAULT_PATHS = 2**16
 
-_TIMES = 128
-"""At which a coefficient that depends on time is tried."""
+_LEAST_STEPS = 128
+"""By default, up to the horizon."""
+
+_MOST_PROBES = 2**22
+"""Pairs of a time and a point at which a coefficient is tried."""
 
 _STIFF_BY_DEFAULT, _STIFF = 0.2, 0.5
 """The size of γ times a step's deviation beyond which the paper's weights are not used.
@@ -64,11 +78,17 @@ def _robin(weights: FeynmanKac, domain: Geometry, t: Scalar, points: Array) -> j
     return jax.vmap(lambda z: weights.at(weights.robin, t, domain.wrap(z)))(points)
 
 
+@jax.jit
+def _widest_spread(sde: ReflectedSDE, t: Scalar, x: Array) -> jax.Array:
+    return jnp.max(spreads(sde, t, x))
+
+
 @dataclasses.dataclass
 class Equation:
-    """A boundary value problem at some points, whose paths run from time `t` to `until`.
+    """A boundary value problem at some points, whose paths start at the time `t`.
 
     Attributes:
+        timeline: Of the coefficients. A steady problem's has no end.
         rough: Whether the paths' exits jump as the paths move, so that they have no gradient.
     """
 
@@ -76,7 +96,7 @@ class Equation:
     problem: Problem
     weights: FeynmanKac
     t: Scalar
-    until: Scalar
+    timeline: Timeline
     progress: bool | None
     rough: bool = False
 
@@ -85,13 +105,27 @@ class Equation:
         key: Array,
         problem: Problem,
         weights: FeynmanKac,
-        times: tuple[Scalar, Scalar],
         step_size: Scalar | None,
         progress: bool | None,
+        interval: tuple[Scalar, Scalar] = (0.0, np.inf),
+        sense: float = 1.0,
+        others: Sequence[Function] = (),
+        *,
+        may_unwrap: bool = True,
     ) -> "Equation":
-        """Check the coefficients, see how the walls absorb, and guard the gradients."""
+        """Check the coefficients, see how the walls absorb, and guard the gradients.
+
+        Paths run through the `interval`, backwards if `sense` is -1. Steps must also follow the
+        `others`, which are functions of `(t, x)`.
+        """
         problem, guarded = refuse_jumps(problem, weights.coefficients)
-        equation = Equation(key, problem, replace(weights, **guarded), *times, progress)
+        timed = [term for name, term in guarded.items() if weights.timed and name != "terminal"]
+        functions = [*problem.coefficients.values(), *timed, *others]
+        timeline, t = survey(functions, problem.domain, *interval), interval[sense < 0]
+        equation = Equation(key, problem, replace(weights, **guarded), t, timeline, progress)
+        named = {"initial" if (k, sense) == ("terminal", -1) else k: v for k, v in guarded.items()}
+        named |= problem.coefficients
+        check_periodic(named, problem.domain, timeline.times, may_unwrap=may_unwrap)
         for name, values in (known(equation.samples) or {}).items():
             if np.isnan(values).any() and not (name in ("robin", "flux") and weights.region):
                 raise ValueError(f"{name} is NaN in the domain; make it finite there")
@@ -102,17 +136,19 @@ class Equation:
         weights, domain = self.weights, self.problem.domain
         surely_stiff, marks = False, None
         if weights.robin is not None and not is_complex(weights.robin):
-            h = default_step(self.problem, self.t) if step_size is None else detach(step_size)
+            times = self.timeline.times
+            h = default_step(self.problem, times) if step_size is None else detach(step_size)
             robin = namespace(self.samples).nan_to_num(self.samples["robin"])
-            size = -robin.min() * self._spread * h**0.5
+            size = (-robin.min(axis=1) * self._spread * h**0.5).max()
             stiff = size > (_STIFF_BY_DEFAULT if step_size is None else _STIFF)
             stiff |= may_jump(weights.robin)  # the probes may miss a patch
             if (value := known(stiff)) is None or value:
                 self.weights, surely_stiff = replace(weights, stiff=stiff), value is not None
         if surely_stiff and isinstance(weights.robin, Function):
-            fixed, room = detach((weights, domain, self.t)), overview(detach(domain)).length
+            stiffest = namespace(robin, times).asarray(times)[robin.min(axis=1).argmin()]
+            fixed, room = detach((weights, domain, stiffest)), overview(detach(domain)).length
             marks = known(fixed) and (lambda z: compute(_robin, *fixed, z) * room < -5)
-        self.problem = with_patches(self.problem, self.t, weights.region, marks)
+        self.problem = with_patches(self.problem, weights.region, marks)
         absorbs = weights.region is not None or (surely_stiff and not may_jump(weights.robin))
         self.rough = isinstance(weights.region, Function) or (absorbs and not domain.convex)
         self.problem = self.guard(self.problem)
@@ -123,47 +159,69 @@ class Equation:
 
     @functools.cached_property
     def samples(self) -> dict[str, Array]:
-        """Each coefficient at dispersed times, and points of the domain or its surface."""
-        weights, domain, t, until = detach((self.weights, self.problem.domain, self.t, self.until))
-        times = t + (1.0 * until - t) * np.r_[0, np.arange(_TIMES) + 0.5] / _TIMES
-        return dict(joined(compute(_probe, weights, domain, times, overview(domain).points)))
+        """Each coefficient at the timeline's times, and points of the domain or its surface."""
+        (weights, domain), times = detach((self.weights, self.problem.domain)), self.timeline.times
+        points = overview(domain).points[: max(_MOST_PROBES // len(times), 8)]
+        return dict(joined(compute(_probe, weights, domain, times, points)))
 
     @functools.cached_property
     def _spread(self) -> Array:
-        sde, starts, t = detach((self.problem.sde, self.problem.starts, self.t))
-        return compute(spreads, sde, t, starts.reshape(-1, starts.shape[-1])[0]).max()
+        first = self.problem.starts.reshape(-1, self.problem.domain.dim)[0]
+        return at_times(_widest_spread, self.problem.sde, self.timeline.times, first)
 
     @property
     def inputs(self) -> Tree:
-        return self.key, self.problem, self.weights, self.t, self.until
+        return self.key, self.problem, self.weights, self.t, self.timeline.edges
 
-    def step(self, horizon: Scalar, coarsening: int = 1) -> Array:
-        """Return the default step, which is also short beside the coefficients' rates."""
+    def steps(self, horizon: Scalar, coarsening: int = 1) -> Array:
+        """Return each stage's default step, which is also short beside the coefficients' rates."""
         xp = namespace(self.samples, detach(self.weights.stiff))
         robin = xp.nan_to_num(self.samples["robin"])
         if self.weights.stiff is not None:
             robin = xp.where(detach(self.weights.stiff), xp.maximum(robin, 0), robin)
         rates = [
-            coarsening / default_step(self.problem, self.t, coarsening),
-            100 * xp.abs(self.samples["potential"]).max(),
-            100 * (self._spread * xp.abs(robin).max()) ** 2,
-            128 / detach(horizon),
+            coarsening / default_step(self.problem, self.timeline.times, coarsening),
+            100 * xp.abs(self.samples["potential"]).max(axis=1),
+            100 * (self._spread * xp.abs(robin).max(axis=1)) ** 2,
+            _LEAST_STEPS / detach(horizon),
         ]
-        return coarsening / namespace(rates).asarray(rates).max()
+        longest = coarsening / functools.reduce(namespace(rates).maximum, rates)
+        return self.timeline.default_steps(longest, coarsening)
 
-    def check_step(self, h: Scalar) -> None:
+    def check_steps(self, timeline: Timeline, steps: Array) -> None:
         """Refuse a step that would turn Y negative, and warn of one that spans the domain."""
-        values = known((h, self.samples["potential"].real.min()))
-        if values is not None and np.min(values[0] * values[1]) < -1:
+        lowest = self.samples["potential"].real.min(axis=1)
+        values = known((timeline.around(steps, self.timeline.times), lowest))
+        if values is not None and (products := values[0] * values[1]).min() < -1:
+            h, potential = (x[products.argmin()] for x in np.broadcast_arrays(*values))
             raise ValueError(
-                f"step_size is {show(values[0])} and potential reaches {values[1]:.3g}, so the "
-                f"weight Y turns negative; pass a step_size well below {-1 / values[1]:.3g}"
+                f"step_size is {show(h)} and potential reaches {potential:.3g}, so the "
+                f"weight Y turns negative; pass a step_size well below {-1 / values[1].min():.3g}"
             )
-        check_step(self.problem, self.t, h)
+        check_step(self.problem, timeline, steps, self.t)
+
+    def grid(
+        self, until: Scalar, h: Scalar | None, sense: float = 1.0, coarsening: int = 1
+    ) -> tuple[Grid, Array]:
+        """Return a checked grid from `t` to `until` with steps of at most `h`, and its length.
+
+        A coarsened grid is the first level of several.
+        """
+        timeline, horizon = self.timeline, sense * (until - self.t)
+        if h is None:
+            steps = self.steps(horizon, coarsening)
+        else:
+            timeline, steps = timeline.given_steps(h)
+        t, until = (namespace(x).asarray(x) for x in (self.t, until))
+        grid, stops = timeline.grid(t, until[None], steps, h, sense)
+        if timeline.is_plain:
+            steps = detach(horizon / stops)
+        self.check_steps(timeline, steps / min(coarsening, multilevel.LEAST_REFINEMENT))
+        return grid, stops[0]
 
     def _state(self, key: Array, paths: int) -> Tree:
-        starts = self.problem.origins(key, paths)
-        return starts, self.weights.first_weight(np.ones((1, starts.shape[1])))
+        starts, turns = self.problem.origins(key, paths), self.problem.first_turns(self.weights)
+        return starts, self.weights.first_weight(np.ones((1, starts.shape[1]))), *turns
 
     def _walk(self, grid: Grid, increments: str | None) -> MirrorWalk:
         return mirror_walk(self.problem, self.guard(grid), self.weights, increments)
@@ -213,7 +271,7 @@ class Equation:
     def refine(
         self,
         goal: multilevel.Goal,
-        horizon: Scalar,
+        until: Scalar,
         sense: float = 1.0,
         truncation: float = 0.0,
         size: float = 0.0,
@@ -226,9 +284,8 @@ class Equation:
             )
             return float(size * coarsest["weight"].max())
 
-        steps = count_steps(horizon, self.step(horizon, multilevel.COARSENING))
-        self.check_step(horizon / steps / multilevel.LEAST_REFINEMENT)
-        walk = self._walk(Uniform(self.t, horizon / steps, sense), "normal")
+        grid, steps = self.grid(until, None, sense, multilevel.COARSENING)
+        walk = self._walk(grid, "normal")
         job = multilevel.Job(walk, self._state, steps[None], self._at_points, review=review)
         with Monitor(self.progress) as monitor:
             return _checked(multilevel.refine(self.key, job, goal, monitor, truncation))

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxreflect.core import checks
 from jaxreflect.core.functions import Function, capture
-from jaxreflect.core.host import compute, detach, is_traced, known, warn
+from jaxreflect.core.host import compute, detach, is_traced, known, namespace, warn
 from jaxreflect.core.numerics import FAR, norm, select
 from jaxreflect.core.pairs import joined
 from jaxreflect.core.precision import widening_entry_point
@@ -33,10 +33,11 @@ from jaxreflect.kernels import mirror
 from jaxreflect.kernels.exits import absorbs
 from jaxreflect.kernels.folding import Visit
 from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.unwrapping import refuse_unwrapped
 from jaxreflect.paths.absorbing import Region
 from jaxreflect.paths.features import spreads
-from jaxreflect.paths.grid import Uniform, check_interval, count_steps
-from jaxreflect.paths.problem import pose, report_trouble
+from jaxreflect.paths.grid import Grid, Uniform, check_interval
+from jaxreflect.paths.problem import at_times, pose, report_trouble
 from jaxreflect.paths.walks import Moment
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.field import GridSolution, interpolate
@@ -60,7 +61,7 @@ def _visitor(
     def contact_terms(contact: Contact) -> Tree:
         growth, gain, coarse = weights.contact_terms(now, contact, signed=True)
         none, nothing, _ = start
-        odd = none + -2.0, nothing + 2 * weights.at(weights.dirichlet, now.after, contact.point)
+        odd = none + -2.0, nothing + 2 * weights.at(weights.dirichlet, now.late, contact.point)
         absorbing = absorbs(weights.region, domain, contact, cell)
         return *select(absorbing, odd, (none + growth, nothing + gain)), coarse & ~absorbing
 
@@ -76,7 +77,7 @@ def _march(
     domain: Geometry,
     weights: FeynmanKac,
     reaction: Function | None,
-    grid: Uniform,
+    grid: Grid,
     centre: Array,
     origin: Array,
     spacing: Array,
@@ -90,18 +91,18 @@ def _march(
     cell, one = spacing.min(), weights.first_weight(jnp.ones(()))
 
     def extend(now: Moment, value_at: Callable[[Array], Tree], node: Array) -> Tree:
-        now = now._replace(after=now.before)
+        now = now._replace(before=now.early, after=now.early)
         visitor, foot = _visitor(weights, sde, domain, now, cell), domain.gauge(node).point
         x, wall = mirror.reflect(sde, domain, now.before, foot, node, *visitor, segment=False)
         (value, trouble), (growth, gain, _) = value_at(domain.wrap(x)), joined(wall.visits)
         return (1 + growth) * value + gain, trouble
 
     def layer(field: Array, k: Array) -> Tree:
-        now = Moment(*grid(Clock.at(k)), Clock.at(k))
+        now = Moment.of(grid, Clock.at(k))
 
         def outcome(x: Array, noise: Array) -> Tree:
             visitor = _visitor(weights, sde, domain, now, cell)
-            y, wall = mirror.advance(sde, domain, now.before, x, noise, now.h, *visitor)
+            y, wall = mirror.advance(sde, domain, now.early, x, noise, now.h, *visitor)
             weight, tally = joined(weights.update(one, now, x, wall))
             value = weight * interpolate(field, origin, spacing, y) + tally["integral"]
             return value, jnp.stack([wall.failed, wall.nonfinite])
@@ -110,7 +111,7 @@ def _march(
             values, trouble = jax.vmap(outcome, (None, 0))(x, outcomes)
             u = values.mean()
             if reaction is not None:
-                u += now.h * reaction(now.before, jnp.append(x, u))
+                u += now.h * reaction(now.early, jnp.append(x, u))
             return u, trouble.sum(axis=0)
 
         values, trouble = jax.vmap(functools.partial(extend, now, mean))(nodes)
@@ -119,8 +120,9 @@ def _march(
     def data(x: Array) -> Tree:
         return joined(weights.terminal(x)) if weights.terminal else jnp.zeros(()), None
 
-    end = Clock.at(jnp.asarray(steps))
-    field, _ = jax.vmap(functools.partial(extend, Moment(*grid(end), end), data))(nodes)
+    end = Moment.of(grid, Clock.at(jnp.asarray(steps - 1)))
+    end = end._replace(before=end.late, after=end.late)
+    field, _ = jax.vmap(functools.partial(extend, end, data))(nodes)
     field = field + 0j if is_complex(*weights.coefficients.values()) else field
     field, trouble = jax.lax.scan(
         jax.checkpoint(layer), field.reshape(shape), jnp.arange(steps), reverse=True
@@ -175,34 +177,35 @@ def solve_on_grid(
         raise DomainError(
             "a grid needs a solid domain in one to three dimensions; use rf.solve_parabolic"
         )
-    t, sense, data = orient(t0, t1, terminal, initial, dim)
+    sense, data = orient(terminal, initial, dim)
+    t, until = (t0, t1) if sense > 0 else (t1, t0)
     h = None if step_size is None else checks.positive_scalar(step_size, "step_size")
     problem = pose(sde, domain, overview(detach(prepared)).center, "x", t)
     problem.sde._refuse_interfaces("a grid", "use rf.solve_parabolic, or smooth it with jnp.tanh")
     given = {"source": source, "potential": potential, "robin": robin, "flux": flux}
     weights = FeynmanKac.of(dim, True, data, absorbing, dirichlet=dirichlet, **given)
-    times = (t, t1 if sense > 0 else t0)
-    equation = Equation.of(np.zeros(2, np.uint32), problem, weights, times, h, False)
-    steps = count_steps(t1 - t0, equation.step(t1 - t0) if h is None else h)
+    refuse_unwrapped((sde, weights, reaction), "rf.solve_on_grid")
+    function = None if reaction is None else _capture_reaction(reaction, weights, dim)
+    key, others = np.zeros(2, np.uint32), [] if function is None else [function]
+    equation = Equation.of(
+        key, problem, weights, h, False, (t0, t1), sense, others, may_unwrap=False
+    )
+    grid, steps = equation.grid(until, h, sense)
     lower, upper = compute(lambda d: d.bounds(), detach(prepared))
     if is_traced(steps, lower, upper):
         raise TypeError(
             "the grid's size must be known: under jit, pass a fixed domain, t1, step_size and "
             "spacing"
         )
-    h = (t1 - t0) / steps
-    equation.check_step(h)
     if (upper - lower >= FAR).any():
         raise DomainError(
             "a grid needs finite bounds; pass bounds=, or intersect domain with a Box"
         )
-    shape, gaps = _choose_nodes(equation, prepared, upper - lower, h, spacing)
-    origin, grid = lower - _MARGIN * gaps, equation.guard(Uniform(t, h, sense))
+    shape, gaps = _choose_nodes(equation, prepared, upper - lower, _longest_step(grid, h), spacing)
+    origin, grid = lower - _MARGIN * gaps, equation.guard(grid)
     sde, geometry, centre, *_ = equation.problem
-    function = None if reaction is None else _capture_reaction(reaction, weights, dim)
-    field, failed, nonfinite = _march(
-        shape, int(steps), sde, geometry, equation.weights, function, grid, centre, origin, gaps
-    )
+    terms = sde, geometry, equation.weights, function
+    field, failed, nonfinite = _march(shape, int(steps), *terms, grid, centre, origin, gaps)
     report_trouble(failed, nonfinite, field.size * 2**dim * int(steps))
     if (values := known(field)) is not None and not np.isfinite(values).all():
         warn(
@@ -210,6 +213,12 @@ def solve_on_grid(
             "reaction is stiff"
         )
     return GridSolution(field, origin, gaps, prepared)
+
+
+def _longest_step(grid: Grid, given: Array | None) -> Array:
+    if isinstance(grid, Uniform):
+        return namespace(grid.h).asarray(grid.h)
+    return grid.sizes.max() if given is None or known(grid.sizes) is not None else given
 
 
 def _capture_reaction(reaction: Callable[..., Numbers], weights: FeynmanKac, dim: int) -> Function:
@@ -228,7 +237,8 @@ def _choose_nodes(
     dim, widest = domain.dim, thinnest_wall(domain) / _CELLS_IN_A_WALL
     if spacing is None:
         sde, _, centre, *_ = equation.problem
-        sigma = compute(spreads, *detach((sde, equation.t, centre)))
+        sigma = at_times(spreads, sde, equation.timeline.times, centre).reshape(-1, dim)
+        sigma = np.sqrt(np.mean(sigma**2, axis=0)) if len(sigma) > 1 else sigma[0]
         gaps = np.minimum(0.7 * sigma * np.sqrt(detach(h)), overview(detach(domain)).length / 4)
         gaps = np.where(sigma > 0, gaps, widths / 64)
         if np.prod(widths / np.minimum(gaps, widest)) <= _MOST_NODES[dim - 1]:

@@ -2,12 +2,12 @@
 
 from jaxreflect.core import checks
 from jaxreflect.core.precision import widening_entry_point
-from jaxreflect.core.types import Array, Coefficient, Key, Numbers
+from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.absorbing import Region
-from jaxreflect.paths.grid import Uniform, check_interval, count_steps
+from jaxreflect.paths.grid import check_interval
 from jaxreflect.paths.multilevel import check_goal
 from jaxreflect.paths.problem import pose
 from jaxreflect.paths.walks import check_increments
@@ -15,10 +15,8 @@ from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.weights import FeynmanKac, Term, terms
 
 
-def orient(
-    t0: Array, t1: Array, terminal: object, initial: object, dim: int
-) -> tuple[Array, float, Term]:
-    """Return the time at which paths start, the sense in which they run, and their end data."""
+def orient(terminal: object, initial: object, dim: int) -> tuple[float, Term]:
+    """Return the sense in which paths run through time, and their end data."""
     if terminal is not None and initial is not None:
         raise ValueError(
             "terminal and initial were both given; pass one, for the backward or the forward form"
@@ -28,8 +26,8 @@ def orient(
             "pass terminal for the backward form, or initial for the forward form; either may be 0"
         )
     if initial is None:
-        return t0, 1.0, terms(dim, False, terminal=terminal)["terminal"]
-    return t1, -1.0, terms(dim, False, initial=initial)["initial"]
+        return 1.0, terms(dim, False, terminal=terminal)["terminal"]
+    return -1.0, terms(dim, False, initial=initial)["initial"]
 
 
 @widening_entry_point
@@ -78,7 +76,8 @@ def solve_parabolic(
         potential: c.
         robin: γ.
         flux: ψ.
-        step_size: The largest step. By default it comes from the problem's scales.
+        step_size: The largest step. By default it comes from the problem's scales. Steps land on
+            the coefficients' jumps in time.
         num_paths: For each point. By default 65,536.
         initial: In place of `terminal`, for the forward form.
         t0: The initial time.
@@ -94,13 +93,13 @@ def solve_parabolic(
     check_increments(increments)
     h = None if step_size is None else checks.positive_scalar(step_size, "step_size")
     problem = pose(sde, domain, x, "x", t0 if initial is None else t1)
-    t, sense, data = orient(t0, t1, terminal, initial, domain.dim)
+    sense, data = orient(terminal, initial, domain.dim)
     given = {"source": source, "potential": potential, "robin": robin, "flux": flux}
     weights = FeynmanKac.of(domain.dim, True, data, absorbing, dirichlet=dirichlet, **given)
-    equation = Equation.of(words, problem, weights, (t, t1 if sense > 0 else t0), h, progress)
-    goal = check_goal(tolerance, budget, equation.inputs, step_size=h, num_paths=num_paths)
+    equation = Equation.of(words, problem, weights, h, progress, (t0, t1), sense)
+    replaced = {"step_size": h, "num_paths": num_paths}
+    goal = check_goal(tolerance, budget, equation.inputs, increments, **replaced)
+    until = t1 if sense > 0 else t0
     if goal is not None:
-        return equation.refine(goal, t1 - t0, sense)
-    steps = count_steps(t1 - t0, equation.step(t1 - t0) if h is None else h)
-    equation.check_step((t1 - t0) / steps)
-    return equation.solve(Uniform(t, (t1 - t0) / steps, sense), steps, num_paths, increments)[0]
+        return equation.refine(goal, until, sense)
+    return equation.solve(*equation.grid(until, h, sense), num_paths, increments)[0]

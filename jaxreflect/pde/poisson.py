@@ -10,6 +10,7 @@ from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.walk import Clock
 from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.unwrapping import refuse_unwrapped
 from jaxreflect.paths.grid import Staged, Uniform, count_steps
 from jaxreflect.paths.horizon import relaxation_time
 from jaxreflect.paths.multilevel import check_goal
@@ -18,6 +19,7 @@ from jaxreflect.pde.elliptic import pose_steady, scattered
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.weights import FeynmanKac, terms
 
+_ELL, _BETA = 0.1, 1.0
 _MOST_BLOCKS = 10_000
 _PILOT_PATHS = 256
 
@@ -52,7 +54,7 @@ def _check_centring(equation: Equation, time: float) -> float:
     pilot = scattered(equation)
     rates, errors = [], []
     for index, coarsening in enumerate((4, 1)):
-        h = pilot.step(np.inf, coarsening)
+        h = pilot.steps(np.inf, coarsening)[0]
         stops = count_steps(time * np.array([5, 15]), h)
         records = pilot.run(
             bits.derive(pilot.key, 13, index), Uniform(0.0, h), stops, _PILOT_PATHS, "normal"
@@ -87,8 +89,8 @@ def solve_poisson(
     step_size: Numbers | None = None,
     num_paths: int | None = None,
     *,
-    ell: float = 0.1,
-    beta: float = 1.0,
+    ell: float = _ELL,
+    beta: float = _BETA,
     upsilon: Numbers | None = None,
     tolerance: float | None = None,
     budget: float | None = None,
@@ -128,12 +130,16 @@ def solve_poisson(
             f"ell is {ell:g} and beta is {beta:g}; pass 0 < ell <= beta <= 1 with ell/2 + beta > "
             "1, such as ell=0.1 and beta=1"
         )
+    refuse_unwrapped((sde, rhs, flux), "rf.solve_poisson")
     problem = pose_steady(sde, domain, x)
     sink, inflow = terms(domain.dim, False, rhs=rhs, flux=flux).values()
     source = sink and terms(domain.dim, False, rhs=lambda x: -sink(x))["rhs"]
     weights = FeynmanKac(source=source, flux=inflow)
-    equation = Equation.of(words, problem, weights, (0.0, 0.0), None, progress)
-    goal = check_goal(tolerance, budget, equation.inputs, num_paths=num_paths, **sizes)
+    equation = Equation.of(words, problem, weights, None, progress, may_unwrap=False)
+    goal = check_goal(tolerance, budget, equation.inputs, increments, num_paths=num_paths, **sizes)
+
+    if goal is not None and (ell, beta) != (_ELL, _BETA):
+        raise ValueError("tolerance takes equal steps, with no ell or beta; pass one or the other")
 
     t1, step_size, upsilon = sizes.values()
     if (values := known(equation.inputs)) is not None and is_eager(values):
@@ -148,7 +154,7 @@ def solve_poisson(
             )
         t1 = 6 * time if t1 is None else t1
         if step_size is None:
-            step_size = np.minimum(equation.step(t1, 2), upsilon or np.inf)
+            step_size = np.minimum(equation.steps(t1, 2)[0], upsilon or np.inf)
     if t1 is None or step_size is None or known((t1, step_size, upsilon)) is None:
         raise TypeError(
             "under jit or vmap, pass t1 and step_size as plain numbers: they set the blocks of time"
@@ -159,7 +165,7 @@ def solve_poisson(
         raise ValueError(
             f"upsilon is {upsilon:g}, so a block holds no step; pass at least step_size"
         )
-    equation.check_step(step_size)
+    equation.check_steps(equation.timeline, np.array([step_size]))
     return equation.solve(
         *double_partition(t1, step_size, ell, beta, upsilon), num_paths, increments
     )[0]

@@ -22,6 +22,7 @@ from jaxreflect.domains.geometry import Contact
 from jaxreflect.kernels.exits import Absorber, Exit
 from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.unwrapping import honouring
 from jaxreflect.paths.absorbing import check_region
 from jaxreflect.paths.walks import Moment, Observer
 
@@ -34,7 +35,7 @@ def terms(dim: int, timed: bool, **given: object) -> dict[str, Term]:
     def capture(name: str, value: object) -> Term:
         if value is None:
             return None
-        term = coefficient(value, name, dim, [()], timed=timed, pairs=True)
+        term = honouring(coefficient, value, name, dim, [()], timed=timed, pairs=True)
         zero = isinstance(term, Constant) and not is_traced(term) and term.value == 0
         return None if zero else term
 
@@ -120,8 +121,8 @@ class FeynmanKac(Observer):
         The paper's factor of Y is the start of the series of (1 + rγ) / (1 - rγ), which serves for
         any γ < 0. Unless it may be `signed`, that stops at zero, where the path is absorbed.
         """
-        loss = contact.depth * self.at(self.robin, now.after, contact.point)
-        inflow = 2 * contact.depth * self.at(self.flux, now.after, contact.point)
+        loss = contact.depth * self.at(self.robin, now.late, contact.point)
+        inflow = 2 * contact.depth * self.at(self.flux, now.late, contact.point)
         scale, coarse = 1 + loss, (abs(loss) > 1 if isinstance(loss, Pair) else loss < -1)
         if self.stiff is not None:
             divisor = 1 - jnp.minimum(loss, 0)
@@ -151,7 +152,7 @@ class FeynmanKac(Observer):
 
         def stiffness(z: Array) -> Array:
             assert now is not None and self.stiff is not None
-            return jnp.where(self.stiff, jnp.maximum(-self.at(self.robin, now.after, z), 0), 0)
+            return jnp.where(self.stiff, jnp.maximum(-self.at(self.robin, now.late, z), 0), 0)
 
         def value(exit: Exit, z: Array) -> Tree:
             assert now is not None
@@ -159,8 +160,8 @@ class FeynmanKac(Observer):
             held = zero + self.at(self.dirichlet, t, z)
             if self.stiff is None:
                 return held
-            robin = self.at(self.robin, now.after, z)
-            ambient = self.at(self.flux, now.after, z) * (1 / jnp.where(robin < 0, robin, -1))
+            robin = self.at(self.robin, now.late, z)
+            ambient = self.at(self.flux, now.late, z) * (1 / jnp.where(robin < 0, robin, -1))
             return select(exit.absorbs, held, zero + ambient)
 
         def collect(exit: Exit) -> Tree:
@@ -188,10 +189,10 @@ class FeynmanKac(Observer):
             factor = (1 + growth) * (now.h * self.at(self.potential, now.middle, x)).exp()
             new = memory * factor
         else:
-            growth += now.h * self.at(self.potential, now.before, x)
+            growth += now.h * self.at(self.potential, now.early, x)
             coarse |= False if isinstance(growth, Pair) else growth < -1
             new = memory + memory * growth
-        inner = now.h * self.at(self.source, now.before, x)
+        inner = now.h * self.at(self.source, now.early, x)
         if (absorbed := wall.absorbed) is None:
             integral = memory * (gain + inner)
         else:

@@ -95,7 +95,7 @@ def test_interrupted_surface_draws_and_expectations_are_usable(key, monkeypatch)
 def test_an_interrupted_second_order_run_keeps_the_times_it_passed(key, monkeypatch):
     sizes = {"step_size": 0.25, "num_paths": 8, "order": 2, "save_at": np.arange(1, 21) / 20}
     simulate = lambda: rf.simulate(key, BROWNIAN, rf.Ball([0, 0], 2), [1.9, 0], **sizes)
-    so_far = interrupted(monkeypatch, 200, simulate)
+    so_far = interrupted(monkeypatch, 10, simulate)
     assert 0 < len(so_far.times) < 20
     np.testing.assert_array_equal(so_far.saved, simulate().saved[:, : len(so_far.times)])
     np.testing.assert_array_equal(so_far.final, so_far.saved[:, -1])
