@@ -8,8 +8,9 @@ RUN := $(VENV)/bin/python
 demo: $(VENV)/.has-core
 	$(RUN) -m jaxreflect
 
+# MARK=versions runs only the tests that depend on the version of JAX or of a bridge.
 test: $(VENV)/.has-test
-	$(RUN) -m pytest -q -n auto --dist worksteal
+	$(RUN) -m pytest -q -n auto --dist worksteal -m "$(MARK)"
 
 lint: $(VENV)/.has-dev
 	$(RUN) -m ruff check .

@@ -7,6 +7,8 @@ import pytest
 import jaxreflect as rf
 from tests.helpers import ROOT, assert_estimates, chain_mean, mean_of
 
+pytestmark = pytest.mark.versions
+
 CORNER, START = np.array([5e5, 4.6e6]), 1_700_000_070
 FIELD, CENTRE = rf.Box(CORNER, CORNER + np.array([400, 300])), CORNER + np.array([200, 150])
 WINDOW = rf.Box([START, 0], [START + 300, 1])

@@ -12,6 +12,8 @@ from jaxreflect.core import settings
 from jaxreflect.engine import devices
 from tests.helpers import BROWNIAN, UNIT_DISC
 
+pytestmark = pytest.mark.versions
+
 SIZES = {"t1": 0.5, "step_size": 0.01}
 
 

@@ -11,12 +11,12 @@ from jaxreflect.core.host import float_type
 from jaxreflect.core.limits import cores
 from jaxreflect.core.native import kernel, machine, verification
 from jaxreflect.core.native.kernel import aligned
+from jaxreflect.core.threads import in_threads
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine import devices
 from jaxreflect.engine.bursts import Driver, Stretch
 from jaxreflect.engine.loop import Carry, Shape, until
 from jaxreflect.engine.needs import Needs
-from jaxreflect.engine.threads import in_threads
 from jaxreflect.engine.walk import Clock, Walk
 
 _PIECE_SECONDS = 0.004

@@ -14,6 +14,7 @@ from jaxreflect.core.jaxprs import Signature, signature, stand_ins
 from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.native import kernel, verification
 from jaxreflect.core.programs import total_work
+from jaxreflect.core.threads import to_the_end
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine import native
 from jaxreflect.engine.footprint import footprint
@@ -81,7 +82,8 @@ def over_rows(function: Callable[..., Tree], fixed: Tree, *arrays: Array) -> Tre
             built = kernel.build(compiler, found.closed, parts, width)
         held = built and built.share(shared)
         if not built or not held or (count and not verification.is_right(built, held, [], rows)):
-            return _by_xla(function, fixed, rows, fitting_width(found.footprint))
+            most = fitting_width(found.footprint)
+            return to_the_end(lambda: _by_xla(function, fixed, rows, most))
     results = [kernel.aligned((count, *kind.shape), kind.dtype) for kind in built.outputs]
     if count:
         fill = built.prepare(held, [], rows, [x[:, None] for x in results])

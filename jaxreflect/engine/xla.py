@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 from jaxreflect.core import settings
+from jaxreflect.core.threads import in_threads, to_the_end
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.bursts import Driver, Stretch
 from jaxreflect.engine.devices import Layout, shape_of
 from jaxreflect.engine.loop import Burst, Carry
 from jaxreflect.engine.needs import Needs
-from jaxreflect.engine.threads import in_threads
 from jaxreflect.engine.walk import Clock, Walk
 
 _HANDOVER_SECONDS = 0.0015
@@ -32,7 +32,7 @@ class Tiles(Driver):
         return self.layout.agree(value)
 
     def compile(self, carry: Carry | list[Carry]) -> None:
-        self._take_batch(Stretch(0, np.zeros(0, int), None), carry, 0)
+        to_the_end(lambda: self._take_batch(Stretch(0, np.zeros(0, int), None), carry, 0))
 
     def take(self, stretch: Stretch, carry: Carry | list[Carry], seconds: float) -> list[Carry]:
         own = settings.current()

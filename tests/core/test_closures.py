@@ -9,6 +9,8 @@ from jax import lax
 import jaxreflect as rf
 from jaxreflect.core.functions import capture
 
+pytestmark = pytest.mark.versions
+
 READERS = {
     "directly": lambda r: lambda x: x @ x - jnp.sum(r),
     "in a jit": lambda r: jax.jit(lambda x: x @ x - jnp.sum(r)),

@@ -12,6 +12,8 @@ from jax.scipy import special
 import jaxreflect as rf
 from jaxreflect.core.functions import capture
 
+pytestmark = pytest.mark.versions
+
 POINT = np.float32([0.3, 0.6])
 gradient = jax.jit(lambda f, x: jax.grad(f)(x))
 

@@ -8,6 +8,8 @@ import pytest
 from jaxreflect.core.functions import capture
 from jaxreflect.core.gradients import has_jump
 
+pytestmark = pytest.mark.versions
+
 
 def structure(fn):
     return jax.tree.structure(capture(fn, "f", 2))

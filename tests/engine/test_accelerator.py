@@ -17,6 +17,8 @@ from jaxreflect.engine.run import run
 from tests.engine.test_run import KEY, Coins, coins
 from tests.helpers import BROWNIAN, UNIT_DISC
 
+pytestmark = pytest.mark.versions
+
 SIZES = {"t1": 0.1, "step_size": 0.01}
 
 

@@ -9,6 +9,8 @@ import pytest
 from jaxreflect.engine.batching import across_chains
 from tests.engine.functions import RNG, control, library, products, reductions, shapes
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.mark.parametrize("function", [products, reductions, shapes, control, library])
 @pytest.mark.parametrize("chains", [5, 32])

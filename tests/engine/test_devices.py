@@ -2,8 +2,11 @@ import json
 import socket
 
 import numpy as np
+import pytest
 
 from tests.helpers import output_of, python
+
+pytestmark = pytest.mark.versions
 
 WORK = """
 import json, os, sys

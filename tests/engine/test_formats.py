@@ -11,6 +11,8 @@ from jaxreflect.engine import monitor
 from tests.engine.test_checkpoints import FIXTURES, MEAN_SQUARE, average, sample
 from tests.helpers import assert_estimates, chain_mean
 
+pytestmark = pytest.mark.versions
+
 SMALL = {"num_chains": 4, "num_draws": 40}
 PLACES = np.linspace(-1, 1, 1000)
 NAMED = {"w": rf.Simplex(3), "a": {"rate": rf.Box(0, np.inf)}}

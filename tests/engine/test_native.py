@@ -4,6 +4,7 @@ import copy
 import logging
 import platform
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -190,6 +191,29 @@ def test_a_primitive_with_no_rule_is_left_to_xla(key, caplog):
         through_fft = final(lambda t, x: -jnp.fft.ifft(jnp.fft.fft(x)).real)
     assert "XLA takes over" in caplog.text
     np.testing.assert_allclose(through_fft, final(lambda t, x: -x), atol=1e-5)
+
+
+def test_xla_compiles_where_ctrl_c_cannot_abandon_it(key, monkeypatch):
+    threads = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            threads.append(threading.current_thread())
+
+    monkeypatch.setenv("JAXREFLECT_NATIVE", "0")
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        rf.simulate(key, rf.langevin(lambda x: -jnp.cosh(x[0])), UNIT_DISC, [0, 0], t1=0.01)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert threads
+    assert threading.main_thread() not in threads
+
+
+def test_an_older_llvmlite_is_left_out(monkeypatch, caplog):
+    monkeypatch.setattr("llvmlite.binding.llvm_version_info", (15, 0, 7))
+    assert machine._own.__wrapped__() is None
+    assert "llvmlite 0.45" in caplog.text
 
 
 def test_a_compiler_that_does_not_load_is_left_out(monkeypatch, caplog):

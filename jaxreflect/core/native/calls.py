@@ -12,6 +12,7 @@ from jaxreflect.core.jaxprs import Signature, signature, stand_ins
 from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.native import kernel, machine, verification
 from jaxreflect.core.programs import total_work
+from jaxreflect.core.threads import to_the_end
 from jaxreflect.core.types import Tree
 
 _MOST_WORK = 2**25
@@ -62,4 +63,4 @@ def call(function: Callable[..., Tree], *args: Tree) -> Tree:
             if verification.is_right(found.kernel, shared):
                 found.kernel.prepare(shared, [], [], [x[None, None] for x in results])(0, 1)
                 return jax.tree.unflatten(found.structure, results)
-    return jax.tree.map(np.asarray, _by_xla(function)(*args))
+    return to_the_end(lambda: jax.tree.map(np.asarray, _by_xla(function)(*args)))

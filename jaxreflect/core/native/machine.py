@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 SWITCH = "JAXREFLECT_NATIVE"
 
+_OLDEST_LLVM = 20
+"""An older llvmlite may be installed, as each release of numba works with just one of them."""
+
 _log = logging.getLogger("jaxreflect")
 _lock = threading.Lock()
 _names = itertools.count()
@@ -29,6 +32,8 @@ class Machine:
     def __init__(self, cpu: str | None = None, features: str | None = None) -> None:
         import llvmlite.binding as llvm
 
+        if llvm.llvm_version_info[0] < _OLDEST_LLVM:
+            raise ImportError("native loops need llvmlite 0.45, which numba takes from 0.62 on")
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         features = llvm.get_host_cpu_features().flatten() if features is None else features
