@@ -25,7 +25,7 @@ from jaxreflect.domains.display import as_html
 from jaxreflect.domains.geometry import Cell, Contact, Geometry
 from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.search import queries
-from jaxreflect.domains.search.starts import dispersed, overview
+from jaxreflect.domains.search.starts import overview
 from jaxreflect.errors import DomainError
 
 T = TypeVar("T")
@@ -87,9 +87,12 @@ class Domain(abc.ABC):
 
     @entry_point
     def interior_points(self, key: Key, num_points: int) -> Array:
-        """Return points spread over the interior, though not uniformly."""
+        """Return points spread over the interior, though not uniformly.
+
+        Each piece of a union or a mesh gets one, if there are enough, and larger pieces get more.
+        """
         size = checks.count(num_points, "num_points")
-        return jnp.asarray(dispersed(checks.key_words(key), prepare(self), size))
+        return jnp.asarray(_operators().interior_points(checks.key_words(key), prepare(self), size))
 
     @entry_point
     def interior_point(self) -> Array:

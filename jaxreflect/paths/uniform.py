@@ -1,4 +1,4 @@
-"""Starting points that are uniform over a domain, by rejection from its bounding box."""
+"""Starting points that are uniform over a domain, by rejection from boxes about it."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import compute, each, evaluate, known, namespace
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.types import Array
+from jaxreflect.domains.composition.covers import Cover
+from jaxreflect.domains.composition.spreading import covers_of, into_pieces
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.errors import DomainError
 
@@ -18,14 +20,18 @@ _REMEDY = "pass points from rf.sample(key, None, domain)"
 
 
 @jax.jit
-def _batch(domain: Geometry, key: Array) -> Array:
+def _batch(domain: Geometry, covers: tuple[Cover, ...], key: Array) -> Array:
     """Return a batch of points, which ends in NaN if too few were found."""
     (lower, upper), index = domain.bounds(), np.arange(_BATCH, dtype=np.uint32)
 
     def draw(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         points, found, rounds = state
         tried = lower + (upper - lower) * bits.uniform(bits.words(key, index, domain.dim, rounds)).T
-        good = jax.vmap(domain.inside)(tried)
+        kept: Array = np.array(True)
+        if covers:
+            words = bits.words(bits.derive(key, 1), index, 2, rounds).T
+            tried, kept = jax.vmap(into_pieces, (0, None, None, 0))(words, domain, covers, tried)
+        good = kept & jax.vmap(domain.inside)(tried)
         places = jnp.where(good, found + good.cumsum() - 1, _BATCH)
         return points.at[places].set(tried, mode="drop"), found + good.sum(), rounds + 1
 
@@ -49,8 +55,10 @@ def uniform_points(key: Array, domain: Geometry, count: int) -> Array:
         domain, f"uniform starts are found by rejection, which has no gradient; {_REMEDY}"
     )
 
+    covers = covers_of(domain)
+
     def batch(index: Array) -> Array:
-        points = compute(_batch, domain, bits.derive(key, 14, index))
+        points = compute(_batch, domain, covers, bits.derive(key, 14, index))
         if (values := known(points)) is not None and np.isnan(values[-1, 0]):
             raise DomainError(
                 f"under 1 in {_MOST_ROUNDS:,} points of its bounding box is in domain, so uniform "

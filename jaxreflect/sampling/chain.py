@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxreflect.core import bits
 from jaxreflect.core.host import compute, namespace
-from jaxreflect.core.numerics import dot
+from jaxreflect.core.numerics import dot, select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Scalar, Tree
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
-from jaxreflect.kernels import billiard, hamiltonian, jumping, reflect
+from jaxreflect.kernels import billiard, hamiltonian, jumping, pieces, reflect
 from jaxreflect.kernels.hamiltonian import Info, Move, State, Steering, Throttle
 from jaxreflect.kernels.jumping import Mixture
 from jaxreflect.sampling import probe
@@ -117,9 +117,10 @@ class ExactWalk(Walk):
 
     @property
     def noise(self) -> Noise:
+        extra = 0 if self.target.pieces is None else pieces.WORDS
         if self.tuning.mixture is not None:
-            return Noise(jumping.noise_size(self.target.dim))
-        return Noise(hamiltonian.noise_size(self.tuning.scale))
+            return Noise(jumping.noise_size(self.target.dim) + extra)
+        return Noise(hamiltonian.noise_size(self.tuning.scale) + extra)
 
     def _steering(self, clock: Clock) -> Steering | None:
         if (guide := self.tuning.guide) is None:
@@ -134,6 +135,11 @@ class ExactWalk(Walk):
         """Move one chain."""
         density, walls, move = self.target.density, self.target.walls, self.tuning.move(clock)
         move = move._replace(cell=self.target.cell)
+        if (found := self.target.pieces) is not None:
+            words, noise = noise[: pieces.WORDS], noise[pieces.WORDS :]
+            jumped = pieces.jump(words, state, density, walls, self.target.chart, found)
+            mixture = self.tuning.mixture  # while its Gaussians are fitted, chains stay by them
+            state = jumped if mixture is None else select(mixture.jumps, jumped, state)
         if self.tuning.mixture is not None:
             return jumping.transition(noise, state, density, walls, move, self.tuning.mixture)
         if self.target.kernel != "billiard":

@@ -26,6 +26,7 @@ from jaxreflect.errors import EmptyDomainError
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.rounding import PrecisionCheck
 from jaxreflect.sampling.target import Target, build, through
+from jaxreflect.sampling.warmup.weighing import weigh, weigh_unwritten
 
 _POINTS = 256
 _ENOUGH = 16
@@ -67,7 +68,13 @@ class Distribution(NamedTuple):
             return self.frame
         if self.frame.whitened and kernel != "bijector":
             return replace(self.frame, kernel=kernel)
-        return build(self.logdensity, self.domain, self.prepared, kernel)
+        target = build(self.logdensity, self.domain, self.prepared, kernel)
+        return replace(target, pieces=self.frame.pieces)
+
+    def for_tempering(self) -> "Distribution":
+        """Add jumps between any pieces that were not written as such."""
+        pieces = weigh_unwritten(self.frame, self.prepared, self.points)
+        return self._replace(frame=replace(self.frame, pieces=pieces))
 
 
 def _guesses(frame: Target, seed: int, decades: tuple[float, float] | None) -> Array:
@@ -236,6 +243,11 @@ def _without_walls(domain: Domain) -> tuple[Chart, Geometry | None] | None:
     return None if linear is not None and needs_float64(linear, linear.chart) else found
 
 
+def _weighed(distribution: Distribution) -> Distribution:
+    pieces, points = weigh(distribution.frame, distribution.prepared, distribution.points)
+    return distribution._replace(frame=replace(distribution.frame, pieces=pieces), points=points)
+
+
 def restrict(
     logdensity: Callable[[Array], Array] | None,
     domain: Domain,
@@ -253,7 +265,7 @@ def restrict(
         points = _interior(frame, prepared, given)
         check_bounded(prepared, points)
         _check_resolution(prepared, points)
-        return Distribution(None, domain, prepared, frame, points, points[:0])
+        return _weighed(Distribution(None, domain, prepared, frame, points, points[:0]))
 
     density = probe.workable(capture(logdensity, "logdensity", domain.dim, shapes=[()]), domain.dim)
     if given is not None:
@@ -263,7 +275,8 @@ def restrict(
     found = _without_walls(domain)
     frame = through(density, *found) if found else build(density, domain, prepared, "reflect")
     with np.errstate(all="ignore"):
-        return Distribution(density, domain, prepared, frame, *_find_points(frame, prepared, given))
+        points, invalid = _find_points(frame, prepared, given)
+    return _weighed(Distribution(density, domain, prepared, frame, points, invalid))
 
 
 def _noise(logdensity: Function | None, points: Array, gradient: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxreflect.paths.problem import MOST_SHORTENING, REACH, warn_of_thin_wall
 from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for
 from jaxreflect.sampling.sampler import user_scale
 from jaxreflect.sampling.warmup.stages import Warm
+from jaxreflect.sampling.warmup.weighing import within_finest
 
 
 def reach_in_walls(domain: Geometry, scale: Array) -> float:
@@ -45,7 +46,7 @@ class Flights:
         convex = target.walls is None or target.kernel == "billiard"
         length = min(length, 1.0) if convex else xp.minimum(length, 0.7 * tuning.step_size)
         scale = length * compute(user_scale, target, tuning.scale, warm.centre)
-        return Flights(walk_for(target, tuning), domain, scale)
+        return Flights(walk_for(target, tuning), domain, within_finest(target, scale))
 
     def within_walls(self) -> "Flights":
         """Shorten the flights until they cannot miss a thin wall, or warn that they may."""

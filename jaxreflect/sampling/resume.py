@@ -63,7 +63,8 @@ def _target(distribution: Distribution, kernel: str, arrays: Mapping[str, Array]
         )
     if target.box is not None and "anchor" in arrays:
         target = replace(target, box=replace(target.box, anchor=arrays["anchor"]))
-    return replace(target, **{name: name in arrays for name in _FLAGS})
+    flags = {name: name in arrays for name in _FLAGS}
+    return replace(target, pieces=distribution.frame.pieces, **flags)
 
 
 def lacking(arrays: Mapping[str, Array], method: str, *others: str) -> list[str]:
@@ -90,6 +91,7 @@ def recall(distribution: Distribution, saved: Mapping[str, Array]) -> Warm | Non
 
 def unpack(distribution: Distribution, method: str, arrays: Mapping[str, Array]) -> Warm | None:
     """Undo `pack`, or return `None` if the problem as now written has no such coordinates."""
+    distribution = distribution.for_tempering() if method == "tempered" else distribution
     try:
         target = _target(
             distribution, distribution.frame.kernel if method == "tempered" else method, arrays

@@ -19,6 +19,7 @@ from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.domains.shapes.box import BoxGeometry
 from jaxreflect.kernels import bijector, billiard, hamiltonian
 from jaxreflect.kernels.hamiltonian import LogDensity
+from jaxreflect.kernels.pieces import Pieces
 
 KERNELS = ("reflect", "billiard", "bijector")
 EXACT_METHODS = (*KERNELS, "tempered")
@@ -35,6 +36,7 @@ class Target:
         kernel: One of `KERNELS`.
         singular: Whether the density blows up at a wall that the chart removes.
         whitened: Whether the chart already gives it about zero mean and unit covariance.
+        pieces: Of the domain, if chains are to jump between them.
     """
 
     logdensity: Function | None
@@ -44,6 +46,7 @@ class Target:
     kernel: str = static()
     singular: bool = static(default=False)
     whitened: bool = static(default=False)
+    pieces: Pieces | None = None
 
     @property
     def dim(self) -> int:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.calibration.annealing import orbits
-from jaxreflect.calibration.annealing.reference import Bell, Bells, Reference
+from jaxreflect.calibration.annealing.reference import Bell, Bells, InPieces, Reference, spread
 from jaxreflect.core.host import cast, namespace
 from jaxreflect.core.numerics import FAR, apply, apply_transposed, norm
 from jaxreflect.core.pytree import pytree, replace
@@ -214,15 +214,6 @@ class Orbiting(Bridge):
         return orbits.transition(noise, here, density, self.walls, well, span, flights.astype(int))
 
 
-def _spread(scale: Array, offsets: Array) -> Array:
-    """Return a root of the covariance of the chains, which may spread further than the metric."""
-    deviations = metric.centred(metric.whiten(scale, offsets))[1]
-    # With few chains for the dimension, the metric is the better guess of the correlations.
-    trust = max(1 - 8 * len(scale) / len(offsets), 0)
-    proposal = metric.propose(deviations, None, np.asarray(0.98 * trust), scale.ndim == 2)
-    return metric.blend(scale, proposal, np.ones(()))
-
-
 def _closest_well(points: Array, forces: Array) -> orbits.Well:
     """Fit a well to the forces at some points, by least squares."""
     (middle, offsets), (mean, changes) = metric.centred(points), metric.centred(forces)
@@ -236,10 +227,13 @@ def span(warm: Warm) -> tuple[Bridge, Array]:
     tuning, centre, state = cast((warm.tuning, warm.centre, warm.chains.state), float)
     target, points, one = warm.target.in_one_cell(), state.position, np.ones(())
     if tuning.mixture is not None:
-        return Reflecting(target, Bells.of(tuning.mixture), tuning, one, centre), points
-    tuning = tuning._replace(scale=_spread(tuning.scale, points - centre), guide=None)
+        reference = InPieces.of(Bells.of(tuning.mixture), target, points)
+        return Reflecting(target, reference, tuning, one, centre), points
+    overall = spread(tuning.scale, points - centre)
+    # Paths stay within a piece, so they keep the metric that was tuned for that.
+    tuning = tuning._replace(scale=overall if target.pieces is None else tuning.scale, guide=None)
     if target.kernel != "billiard":
-        reference = Bell.of(centre, tuning.scale, np.array(True))
+        reference = InPieces.of(Bell.of(centre, overall, np.array(True)), target, points)
         return Reflecting(target, reference, tuning, one, centre), points
 
     assert target.walls is not None

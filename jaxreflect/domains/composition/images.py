@@ -30,7 +30,7 @@ _MOST_COPIES = 3**6
 
 
 @pytree
-class _Copies(Combination):
+class Copies(Combination):
     """The union of one part at several places. Its numbers are too many to hold for each."""
 
     part: Geometry
@@ -129,5 +129,5 @@ def repeated(parts: Sequence[Geometry], cell: Cell) -> tuple[Geometry, bool]:
         if len(shifts) == 1 or (len(parts) > 1 and can_stack(part)):
             copies += [_shifted(part, shift) for shift in shifts]
         else:
-            copies.append(_Copies(part, shifts))
+            copies.append(Copies(part, shifts))
     return combine(copies, union=True), any(cut for _, cut in places)

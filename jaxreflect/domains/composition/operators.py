@@ -1,4 +1,4 @@
-"""What the operators and the motions of a `Domain` build."""
+"""The methods of a `Domain` that need to know of compositions."""
 
 import numpy as np
 
@@ -7,8 +7,11 @@ from jaxreflect.core.host import namespace, show
 from jaxreflect.core.types import Numbers
 from jaxreflect.domains.composition.boolean import Complement, Intersection, Union
 from jaxreflect.domains.composition.moved import Moved, Similarity
+from jaxreflect.domains.composition.spreading import interior_points
 from jaxreflect.domains.domain import Domain, as_vector, value_check
 from jaxreflect.errors import DomainError
+
+__all__ = ["interior_points", "intersect", "rotate", "scale", "subtract", "translate", "unite"]
 
 
 def _refuse_periodic(domain: Domain, fate: str, remedy: str) -> None:

@@ -131,7 +131,8 @@ class Stack(Combination):
 
 
 @jax.jit
-def _boxes(parts: Geometry) -> tuple[Array, Array]:
+def bounds_of_each(parts: Geometry) -> tuple[Array, Array]:
+    """Return the bounds of like parts, whose leaves have a first axis over them."""
     return jax.vmap(lambda part: part.bounds())(parts)
 
 
@@ -141,7 +142,7 @@ def _stack(parts: Sequence[Geometry], union: bool) -> Stack:
         numbers = [np.reshape(leaf, (len(parts), -1)) for leaf in jax.tree.leaves(values)]
         order = np.lexsort(np.concatenate(numbers, axis=1).T)
         stacked = jax.tree.map(lambda leaf: leaf[order], stacked)
-    boxes = evaluate(_boxes, stacked) if union and len(parts) >= _LEAST_SORTED else None
+    boxes = evaluate(bounds_of_each, stacked) if union and len(parts) >= _LEAST_SORTED else None
     return Stack(stacked, None if boxes is None else sort_into_cells(*boxes), union)
 
 

@@ -47,6 +47,19 @@ class Connectivity:
         return sum(getattr(array, "nbytes", 0) for array in vars(self).values())
 
     @functools.cached_property
+    def body(self) -> np.ndarray:
+        """For each face, its closed surface. Surfaces that share a vertex count as one."""
+        if not self.patch.any():
+            return self.patch
+        first, others = np.repeat(self.faces[:, 0], 2), self.faces[:, 1:].ravel()
+        labels = closing.components(int(self.faces.max()) + 1, first, others)
+        return np.unique(labels[self.faces[:, 0]], return_inverse=True)[1].astype(np.int32)
+
+    @functools.cached_property
+    def bodies(self) -> int:
+        return int(self.body.max()) + 1
+
+    @functools.cached_property
     def _leaders(self) -> np.ndarray:
         return self.members[np.unique(self.merged, return_index=True)[1]]
 

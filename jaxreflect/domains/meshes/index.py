@@ -30,6 +30,8 @@ class Index:
         tree: Over the faces.
         grid: If the vertices are known, unless the faces are a few edges.
         convex: Whether the solid is known to be convex.
+        body: For each face, the closed surface that it is part of, if there are several.
+        bodies: Their number.
     """
 
     faces: Array
@@ -38,6 +40,8 @@ class Index:
     tree: Hierarchy
     grid: Grid | None = None
     convex: bool = static(default=False)
+    body: Array | None = None
+    bodies: int = static(default=1)
 
 
 def scale_of(vertices: Array) -> Array:

@@ -137,6 +137,8 @@ class Mesh(Domain):
                 source
             ]
         index = arrange(points, xp.where(backward[:, None], faces[:, ::-1], faces))
+        if surface.bodies > 1:
+            index = replace(index, body=xp.asarray(surface.body)[source], bodies=surface.bodies)
         return MeshGeometry(surface.merge(namespace(self).asarray(self.vertices, float)), index)
 
     def _numbers(self) -> Listing:

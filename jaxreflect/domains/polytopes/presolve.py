@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _QUIET_SECONDS = 2.0
-_MOST_REMEMBERED, _MOST_REMEMBERED_BYTES = 8, 2**29
+_MOST_REMEMBERED, _MOST_REMEMBERED_BYTES = 4096, 2**29
+"""Every part of a union of many small polytopes must fit, or each call would presolve them all."""
 
 _SOLVER_NOISE = (0, 1e-13, 1e-11)
 """Slacks, beside a point's largest coordinate, that may count as zero if no room is found."""
@@ -74,7 +75,7 @@ def forget() -> None:
 
 
 def presolve(system: LinearSystem) -> Presolved:
-    """Analyse a concrete system. The last few answers are remembered."""
+    """Analyse a concrete system. The latest answers are remembered."""
     from tqdm import tqdm
 
     matrix = as_csr(system.rows)
@@ -92,8 +93,8 @@ def presolve(system: LinearSystem) -> Presolved:
 
             found = _presolve(rows, system.labels, report)
     with _lock:
-        _remembered.pop(key, None)
-        while _remembered and (
+        is_new = _remembered.pop(key, None) is None
+        while is_new and (
             len(_remembered) >= _MOST_REMEMBERED
             or sum(x.nbytes for x in _remembered.values()) > _MOST_REMEMBERED_BYTES
         ):

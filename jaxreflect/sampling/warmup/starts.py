@@ -20,10 +20,14 @@ from jaxreflect.sampling.distribution import Distribution, refuse_value
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import choice, climb, lengths, metric, modes
 from jaxreflect.sampling.warmup.tuner import Options
+from jaxreflect.sampling.warmup.weighing import within_pieces
 
 _RUNAWAY = 1e17
 _ON_A_WALL, _DRAWN_IN = 1 - 1e-6, 0.9
 """Shares of the way from the centre to the surface."""
+
+_FINEST = 1e-6
+"""Of the scouts' widths: the least first scale, as float32 could not show a step that was less."""
 
 _OUTPOSTS = 4
 """Families of chains that start as far apart as can be, to miss no mode. So few sway no tuning."""
@@ -144,7 +148,11 @@ def first_metric(target: Target, options: Options, found: Found) -> Array:
     points, widths, _ = found
     xp, (count, dim) = namespace(target, points), points.shape
     scale, full = xp.median(widths, axis=0), options.is_dense(dim)
-    deviations = metric.centred((points - points[0]) / scale)[1]
+    offsets = points - points[0]
+    if target.pieces is not None:
+        offsets = within_pieces(target, points)
+        scale = xp.minimum(scale, xp.maximum(3 * abs(offsets).mean(axis=0), _FINEST * scale))
+    deviations = metric.centred(offsets / scale)[1]
     forces = None if target.is_flat else metric.centred(probe.look(target, points)[2] * scale)[1]
     proposal = metric.propose(deviations, forces, max(1 - 4 * dim / count, 0), full)
     return metric.blend(xp.diag(scale) if full else scale, proposal, 0.99)

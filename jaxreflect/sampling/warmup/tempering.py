@@ -19,6 +19,7 @@ from jaxreflect.sampling.warmup.modes import ROUND, Fits
 from jaxreflect.sampling.warmup.schedule import Schedule
 from jaxreflect.sampling.warmup.starts import Found
 from jaxreflect.sampling.warmup.tuner import Progress
+from jaxreflect.sampling.warmup.weighing import has_good_jumps
 
 _SCOUT_BATCHES = 8
 _LONE_WINDOWS = 10
@@ -47,7 +48,7 @@ def _fit(
 def _cover(job: Schedule, target: Target, found: Found, spent: Array) -> tuple[Progress, Fits]:
     """Fit Gaussians until they explain the scouts. Under `jit` there is one round."""
     now, fits = _fit(job, "modes0", target, found, spent)
-    if is_traced(fits):
+    if is_traced(fits) or has_good_jumps(target):
         return now, fits
     values = probe.look(target, found.points).logdensity
     for count in itertools.count(1):
@@ -72,7 +73,7 @@ def tempered(job: Schedule, points: Array, spent: Array) -> tuple[Target, Progre
     count = _SCOUT_BATCHES * probe.batch_size(job.distribution.logdensity)
     scouts = points[np.arange(count) % len(points)]
     found = starts.find(bits.derive(job.key, 20), job.distribution, scouts, tempered=True)
-    target, found = starts.centre_on(job.distribution.frame, found)
+    target, found = starts.centre_on(job.distribution.for_tempering().frame, found)
     job.check_precision(target, found.points)
     now, fits = _cover(job, target, found, spent)
 

@@ -18,6 +18,7 @@ from jaxreflect.sampling.chain import Chain, Tuning
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import ensemble, funnel, guide, lengths, metric, mixing, modes
 from jaxreflect.sampling.warmup.ensemble import Ensemble
+from jaxreflect.sampling.warmup.weighing import within_pieces
 from jaxreflect.sampling.warmup.window import DRAWS, Window
 
 LEAST_CHAINS = 64
@@ -100,6 +101,8 @@ def learn(target: Target, options: Options, last: Progress, window: Window) -> P
     seen = ensemble.measure(window, old.scale, now.centre, now.level)
     if old.mixture is None:
         white, forces = seen.white, metric.pulls(old.scale, window.gradients)
+        if target.pieces is not None:
+            white = metric.whiten(old.scale, within_pieces(target, window.positions))
         chains, lagging = ensemble.rescue(chains, window, forces, now.windows + 1)
     else:
         (white, forces), lagging = modes.in_own_units(old.mixture, window), np.zeros(())
