@@ -44,6 +44,8 @@ def _compile(
 
 @functools.lru_cache(maxsize=512)
 def _by_xla(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    if not isinstance(function, jax.stages.Wrapped):  # it may need its arguments' values
+        return function
     return jax.jit(without_deadlock(function))
 
 
