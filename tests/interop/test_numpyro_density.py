@@ -102,7 +102,8 @@ def test_nan_reaches_the_verdict_by_both_ways(key):
     for caught in (whole, kernel):
         text = " ".join(str(w.message) for w in caught)
         assert "logdensity was NaN" in text and "of 'y' that is NaN, as at rate = -" in text
-    assert draws.min() > 0 and mcmc.get_extra_fields()["nonfinite"].mean() > 0.01
+    counts, diverging = (mcmc.get_extra_fields()[name] for name in ("nonfinite", "diverging"))
+    assert draws.min() > 0 and counts.any() and diverging[counts > 0].all()
 
 
 def test_an_invalid_parameter_with_a_finite_density_is_named(key):
@@ -121,3 +122,16 @@ def test_an_invalid_parameter_with_a_finite_density_is_named(key):
     assert_estimates(chain_mean(posterior["p"]), 0.8079, bias=1e-4, sharper_than=0.004)
     assert posterior["high"].dtype == bool and posterior["code"].dtype == np.int32
     np.testing.assert_array_equal(posterior["code"] - 2**24, posterior["high"])
+
+
+def test_an_overflow_in_float32_is_run_again_with_the_data_in_float64(key):
+    def overflow(data):
+        e = jnp.exp(numpyro.sample("b", dist.Normal(0, 2)) * data["x"])
+        numpyro.deterministic("bytes", data["x"].dtype.itemsize)
+        numpyro.factor("odds", jnp.log(e / (1 + e)).sum())
+
+    x, b = np.array([1.0, 1, 2, 40]), np.linspace(-1, 12, 2000)
+    weights = np.exp(-(b**2) / 8 - np.logaddexp(0, -b[:, None] * x).sum(axis=1))
+    posterior = rf.interop.numpyro.sample(key, overflow, ({"x": jnp.asarray(x)},)).posterior
+    assert_estimates(chain_mean(posterior["b"]), np.average(b, weights=weights), sharper_than=0.02)
+    assert (posterior["bytes"] == 8).all()

@@ -6,10 +6,11 @@ number all the same, as `Bernoulli(1.2)` does for a success, and chains then go 
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import is_traced, rounding, warn
+from jaxreflect.core.host import rounding, warn
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Sites
@@ -17,57 +18,72 @@ from jaxreflect.interop.numpyro.program import Program, numpyro
 from jaxreflect.sampling.result import Samples
 
 _LOOKED_AT = 1024
-"""Draws. A range that holds all of these is missed by under 0.3% of the mass, 19 times in 20."""
+"""Draws. If 0.3% of the mass is out of range, one of these shows it 19 times in 20."""
 
 _ROUNDINGS = 16
 """A sum of probabilities may pass 1 by so many."""
 
 _distributions = numpyro.distributions
+_is_dependent = _distributions.constraints.is_dependent
 
 
-def _ranges(distribution: Tree, used: Array | bool = True) -> Iterator[tuple[str, Array]]:
-    """Yield each traced parameter that has fixed bounds, and whether it is beyond them."""
+def _beyond(value: Array, allowed: Tree) -> Array | None:
+    """Tell for each of a batch whether a parameter passes its bounds, if it has any."""
+    rank = min(allowed.event_dim, value.ndim)
+    while hasattr(allowed, "base_constraint"):
+        allowed = allowed.base_constraint
+    is_simplex = allowed is _distributions.constraints.simplex
+    if not (is_simplex or hasattr(allowed, "lower_bound") or hasattr(allowed, "upper_bound")):
+        return None
+    lower = getattr(allowed, "lower_bound", 0 if is_simplex else -np.inf)
+    upper, slack = getattr(allowed, "upper_bound", np.inf), _ROUNDINGS * rounding()
+    beyond = (value < lower - slack * (1 + abs(lower))) | (value > upper + slack * (1 + abs(upper)))
+    return beyond.any(axis=tuple(range(-rank, 0)))
+
+
+def _faults(distribution: Tree, used: Array | bool = True) -> Iterator[tuple[str, Array]]:
+    """Yield each traced parameter with bounds, and whether it passes them where it is `used`."""
     if isinstance(distribution, _distributions.MaskedDistribution):
-        used = jnp.logical_and(used, distribution._mask)
+        used = _where_used(jnp.asarray(distribution._mask), used)
+    held = vars(distribution)  # a parameter that is not among these is derived from one that is
     for name, allowed in distribution.arg_constraints.items():
-        value = vars(distribution).get(name)  # a lazy parameter is derived from another
-        if not is_traced(value) or _distributions.constraints.is_dependent(allowed):
+        value = held.get(name)
+        if not isinstance(value, jax.core.Tracer) or _is_dependent(allowed):
             continue
-        rank = allowed.event_dim
-        while hasattr(allowed, "base_constraint"):
-            allowed = allowed.base_constraint
-        is_simplex = allowed is _distributions.constraints.simplex
-        lower = 0 if is_simplex else getattr(allowed, "lower_bound", None)
-        upper = getattr(allowed, "upper_bound", None)
-        slack = _ROUNDINGS * rounding()
-        for sign, bound in ((-1, lower), (1, upper)):
-            if bound is not None:
-                beyond = sign * (value - bound) > slack * jnp.maximum(1, jnp.abs(bound))
-                beyond = beyond.any(axis=tuple(range(-min(rank, beyond.ndim), 0)))
-                yield f"{type(distribution).__name__}'s {name}", jnp.any(beyond & used)
-    if isinstance(base := getattr(distribution, "base_dist", None), _distributions.Distribution):
-        same_batch = len(base.event_shape) == len(distribution.event_shape)
-        yield from _ranges(base, used if same_batch else jnp.all(used))
+        if (beyond := _beyond(value, allowed)) is not None:
+            yield f"{type(distribution).__name__}'s {name}", _where_used(beyond, used).any()
+    for item in held.values():
+        for part in item if isinstance(item, list | tuple) else [item]:
+            if isinstance(part, _distributions.Distribution):
+                yield from _faults(part, used)
+
+
+def _where_used(flags: Array, used: Array | bool) -> Array:
+    """Apply a mask. One whose axes may not be those of the flags must be true throughout."""
+    return flags & (used if flags.shape in ((), jnp.shape(used)) else jnp.all(used))
 
 
 def judge(program: Program, result: Samples) -> None:
     """Warn if a parameter is out of its range at some of the draws."""
 
-    def faults(parameters: Sites) -> Sites:
-        found: Sites = {}
-        for name, site in program.run(parameters)[1].items():
+    def faults(parameters: Sites) -> dict[str, Tree]:
+        sites = program.run(parameters)[1].values()
+        found: dict[str, Tree] = {site["name"]: {} for site in sites}
+        for site in sites:
             if site["type"] == "sample":
-                for parameter, beyond in _ranges(site["fn"]):
-                    label = f"at site {name!r}, {parameter}"
-                    found[label] = found.get(label, False) | beyond
+                own = found[site["name"]]
+                for parameter, beyond in _faults(site["fn"]):
+                    own[parameter] = own.get(parameter, False) | beyond
         return found
 
     draws = np.asarray(result._points).reshape(-1, result._points.shape[-1])
     some = draws[:: -(-len(draws) // _LOOKED_AT)]
-    for label, beyond in models.at_draws(faults, some, result._names, "model").items():
-        if beyond.any():
+    found: dict[str, Tree] = models.at_draws(faults, some, result._names, "model")
+    for name, parameters in found.items():
+        share, parameter = max(((x.mean(), p) for p, x in parameters.items()), default=(0, ""))
+        if share:
             warn(
-                f"{label} is out of its range in {beyond.mean():.1%} of the draws. NumPyro gives "
-                "a density there all the same, so they are not from a valid model; keep it in "
-                "range with the priors or with constraint="
+                f"at site {name!r}, {parameter} is out of its range in {share:.1%} of the draws. "
+                "NumPyro gives a density there all the same, so they are not from a valid model; "
+                "keep it in range with the priors or with constraint="
             )

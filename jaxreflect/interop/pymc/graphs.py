@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.extras import require
-from jaxreflect.core.host import rounding, warn
+from jaxreflect.core.host import float_type, rounding, warn
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.interop.models import Sites, describe
 from jaxreflect.sampling.result import Samples
@@ -21,8 +21,9 @@ from jaxreflect.sampling.result import Samples
 _CHECKED_DRAWS = 8
 """PyMC evaluates these in Python, which spares a compiler but is slow."""
 
-_NEGLIGIBLE = 0.01
-"""A gap in log density of this size changes a probability by 1%."""
+_MOST_GAP = {"float64": 0.01, "float32": 0.5}
+"""In log density. The first changes a probability by 1%. The sampler lets float32 blur a density
+by more than that, since such errors average out."""
 
 _ROUNDINGS = 100
 """What another order of summation may do to a log density."""
@@ -82,6 +83,10 @@ def import_pymc() -> ModuleType:
     return pymc
 
 
+def _working_type(declared: str) -> np.dtype[np.generic]:
+    return float_type() if declared.startswith("float") else jax.dtypes.canonicalize_dtype(declared)
+
+
 def function(model: Tree, outputs: Mapping[str, Tree]) -> Callable[[Sites], Sites]:
     """Turn named PyTensor graphs into a JAX function of the model's value variables."""
     token = _converting.set(model)
@@ -93,7 +98,7 @@ def function(model: Tree, outputs: Mapping[str, Tree]) -> Callable[[Sites], Site
     def call(parameters: Sites) -> Sites:
         values = evaluate(*(parameters[v.name] for v in model.value_vars))
         return {
-            name: jnp.asarray(value, jax.dtypes.canonicalize_dtype(graph.dtype))
+            name: jnp.asarray(value, _working_type(graph.dtype))
             for (name, graph), value in zip(outputs.items(), values, strict=True)
         }
 
@@ -120,7 +125,7 @@ def check_density(model: Tree, result: Samples, to_sites: Callable[[Sites], Site
         logging.getLogger("jaxreflect").info("PyMC could not evaluate the model: %s", error)
         return
     ours = np.asarray(result.logdensity, float)[:_CHECKED_DRAWS, -1]
-    agrees = np.isclose(own, ours, rtol=_ROUNDINGS * rounding(), atol=_NEGLIGIBLE)
+    agrees = np.isclose(own, ours, rtol=_ROUNDINGS * rounding(), atol=_MOST_GAP[float_type().name])
     if not agrees.all():
         i, sites = np.argmin(agrees), to_sites(points[np.argmin(agrees)])
         warn(

@@ -1,11 +1,13 @@
 """`sample`: from a PyMC model to ArviZ data in one call."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
 
 from jaxreflect.core.extras import require
+from jaxreflect.core.precision import in_enough_precision
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Key, Tree
 from jaxreflect.domains.domain import Domain
@@ -60,7 +62,8 @@ def _read(model: Tree, point: Sites) -> models.Model:
 
     def terms() -> Callable[[Sites], Sites]:
         names = [v.name for v in (*model.basic_RVs, *model.potentials)]
-        return graphs.function(model, dict(zip(names, model.logp(sum=False), strict=True)))
+        each = graphs.function(model, dict(zip(names, model.logp(sum=False), strict=True)))
+        return lambda parameters: {name: x.sum() for name, x in each(parameters).items()}
 
     return models.Model(
         {v.name: _domain(model, v, point[v.name].shape) for v in model.value_vars},
@@ -87,8 +90,8 @@ def sample(
 
     The density is that of `model.compile_logp()`, so it is zero where a parameter is invalid. The
     model's own supports are removed by PyMC's transforms, and a circular variable is periodic.
-    The run is in the model's precision. The constraint truncates the joint density, and does not
-    renormalise the priors.
+    The run is in the model's precision, or in float64 if float32 is too coarse. The constraint
+    truncates the joint density, and does not renormalise the priors.
 
     Args:
         key: A JAX key.
@@ -118,8 +121,10 @@ def sample(
 
         program = _read(model, starts[0])
         likelihood, options["num_chains"] = _likelihood(model, wanted), num_chains
-        result, groups = models.sample(key, program, constraint, likelihood, options)
-        graphs.check_density(model, result, program.to_sites)
+        job = functools.partial(models.sample, key, program, constraint, likelihood, options)
+        (result, groups), widened = in_enough_precision(job, options.get("checkpoint"))
+        if not widened:  # or the model's own float32 is known to be wrong
+            graphs.check_density(model, result, program.to_sites)
 
     groups["observed_data"] = pymc.backends.arviz.find_observations(model)
     dims = {name: axes for name, axes in model.named_vars_to_dims.items() if None not in axes}
