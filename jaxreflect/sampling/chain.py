@@ -1,5 +1,6 @@
 """An exact kernel as a walk for the engine."""
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxreflect.core import bits
 from jaxreflect.core.host import compute, namespace
-from jaxreflect.core.numerics import dot, select
+from jaxreflect.core.numerics import apply_transposed, dot, select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Scalar, Tree
 from jaxreflect.domains.polytopes.facets import Facets
@@ -25,6 +26,9 @@ _NEAR = 12.0
 """Standard deviations. A log-concave density has under 2e-5 of its mass beyond a wall so far off,
 so billiards do not look for it, and reject the paths that end beyond it."""
 
+_FREEDOM = 8
+"""Degrees of freedom. They cover a bijector's exponential tails, and cost a Gaussian nothing."""
+
 SLOTS = 128
 """Draws per call. Warm-up and sampling both use it, and so share one compilation."""
 
@@ -38,6 +42,16 @@ class Guide(NamedTuple):
 
     def force(self, x: Array) -> Array:
         return self.offset + dot(self.slope, x)
+
+    def with_heavy_tails(self, scale: Array, x: Array) -> Array:
+        """Return the force of a Student's t, given that this is the force of a Gaussian of `scale`.
+
+        Paths that follow a Gaussian seldom reach a tail that is heavier, and then stay there for
+        thousands of transitions. A run of ordinary length would give that tail too little weight.
+        """
+        force = self.force(x)
+        pull = apply_transposed(scale, force)
+        return force * (_FREEDOM + len(x)) / (_FREEDOM - 2 + (pull * pull).sum())
 
 
 class Tuning(NamedTuple):
@@ -126,7 +140,8 @@ class ExactWalk(Walk):
         if (guide := self.tuning.guide) is None:
             return None
         if isinstance(self.target.logdensity, probe.Underivable):
-            return Steering(guide.force, np.array(True), np.array(True))
+            force = functools.partial(guide.with_heavy_tails, self.tuning.scale)
+            return Steering(force, np.array(True), np.array(True))
         # One path in 64 follows the true gradient, to reach any tails that a guide misses.
         check = (clock.offset == BLOCK - 1) & (clock.block % 2 == 1)
         return Steering(guide.force, guide.trusted, guide.trusted & ~check)
