@@ -57,6 +57,14 @@ def too_coarse(fault: str) -> None:
     warn(f"{fault}; centre the problem{wider if float_type() == np.float32 else ''}")
 
 
+def extended(limit: float) -> float:
+    """Return a limit that float32's range of exponents sets, or its like for float64.
+
+    The cube is far beyond any physical unit, and leaves room for the cube of a number in turn.
+    """
+    return limit if float_type() == np.float32 else limit**3
+
+
 def on_host(tree: T) -> T:
     """Return float64 results as NumPy arrays, since JAX would round them at their first use."""
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)

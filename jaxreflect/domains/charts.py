@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxreflect.core.host import float_type, namespace, rounding
 from jaxreflect.core.numerics import FAR, dot
+from jaxreflect.core.precision import extended
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array
 
@@ -61,7 +62,8 @@ class Chart(abc.ABC):
 
     def edge(self, u: Array) -> Array:
         """Bring coordinates, along a last axis, to where `x` can be told from every wall."""
-        return namespace(self, u).clip(u, *self.reach())
+        xp, (low, high) = namespace(self, u), self.reach()
+        return xp.clip(u, xp.where(low > -FAR, low, -np.inf), xp.where(high < FAR, high, np.inf))
 
 
 @pytree
@@ -181,7 +183,7 @@ class Intervals(Chart):
         xp = namespace(self, x)
 
         def inset(wall: Array, side: int) -> Array:
-            gap = xp.maximum(roundings * rounding() * xp.abs(wall), _LEAST_GAP)
+            gap = xp.maximum(roundings * rounding() * xp.abs(wall), extended(_LEAST_GAP))
             moved = wall + side * xp.minimum(gap, 0.25 * (self.upper - self.lower))
             return moved.astype(float_type()).astype(moved.dtype)
 
@@ -222,7 +224,7 @@ class Intervals(Chart):
         def log_ratio(wall: Array, present: Array) -> Array:
             reach = xp.where(present, self.anchor - wall, 1)
             change = xp.where(present, (x - self.anchor) / reach, 0)
-            close = xp.log(xp.maximum(abs(x - wall), _LEAST_GAP)) - xp.log(abs(reach))
+            close = xp.log(xp.maximum(abs(x - wall), extended(_LEAST_GAP))) - xp.log(abs(reach))
             return xp.where(change < -0.5, close, xp.log1p(xp.maximum(change, -0.5)))
 
         logit = log_ratio(self.lower, has_lower) - log_ratio(self.upper, has_upper)

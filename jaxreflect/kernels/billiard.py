@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.numerics import apply, apply_transposed, dot, norm
+from jaxreflect.core.precision import extended
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Key, Numbers
 from jaxreflect.domains.composition.assembly import assemble
@@ -105,7 +106,7 @@ def tabulate(walls: BoxGeometry | Facets, scale: Array, once: bool = False) -> T
         (lower, upper), eye = walls.bounds(), np.eye(walls.dim)
         rows, limits = jnp.concatenate([-eye, eye]), jnp.concatenate([-lower, upper])
     normals = dot(rows, scale) if scale.ndim == 2 else rows * scale
-    lengths = jnp.maximum(norm(normals), 1e-30)[:, None]
+    lengths = jnp.maximum(norm(normals), extended(1e-30))[:, None]
     normals, (count, dim) = normals / lengths, normals.shape
     pays = dim > _FEW_DIMENSIONS and count <= min(_MOST_GRAM_ROWS, _MOST_WALLS_EACH * dim)
     gram = dot(normals, normals.T) if pays and not once else None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreflect.core import identity
+from jaxreflect.core import checks, identity
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import eagerly, float_type, namespace, rounding, show
 from jaxreflect.core.indices import check_indices
@@ -22,8 +22,8 @@ from jaxreflect.domains.identity import describe
 from jaxreflect.domains.polytopes.placing import needs_float64
 from jaxreflect.domains.search.starts import NoVolumeError, check_bounded, dispersed, overview
 from jaxreflect.domains.shapes.polytope import linear_structure
-from jaxreflect.errors import EmptyDomainError
-from jaxreflect.sampling import probe
+from jaxreflect.errors import DomainError, EmptyDomainError
+from jaxreflect.sampling import magnitudes, probe
 from jaxreflect.sampling.rounding import PrecisionCheck
 from jaxreflect.sampling.target import Target, build, through
 from jaxreflect.sampling.warmup.weighing import weigh, weigh_unwritten
@@ -35,6 +35,9 @@ _ENOUGH = 16
 _MOST_ROUNDS = 24
 _IDENTIFYING = 32
 _ROUNDINGS = 1000
+
+_WARM_UP_FLOATS = 4096
+"""For each coordinate: the last draws of the fewest chains that warm-up runs, held in float64."""
 
 
 class NoStartError(ValueError):
@@ -52,6 +55,7 @@ class Distribution(NamedTuple):
         points: Dispersed points where the density is positive.
         invalid: Points of the domain where it is NaN or +inf.
         refuses_invalid: Whether such points near the mass are an error, and not just a warning.
+        far: Whether a box has been rewritten, because its walls are very distant.
     """
 
     logdensity: Function | None
@@ -61,9 +65,15 @@ class Distribution(NamedTuple):
     points: Array
     invalid: Array
     refuses_invalid: bool = True
+    far: bool = False
 
     def target(self, kernel: str) -> Target:
         """Return the density in a kernel's coordinates."""
+        if kernel == "billiard" and self.far:
+            raise DomainError(
+                f"billiards take a wall beyond {FAR:.0e} for none; change the units, or leave "
+                "method to its default"
+            )
         if kernel == self.frame.kernel:
             return self.frame
         if self.frame.whitened and kernel != "bijector":
@@ -124,8 +134,9 @@ def _first_good(points: Array, values: Array, count: int) -> Array:
 
 
 @eagerly
-def _check_resolution(prepared: Geometry, points: Array) -> None:
+def _check_resolution(prepared: Geometry, points: Array, *, uniform: bool = False) -> None:
     """See that dispersed points differ by many roundings, unless an equality may fix them."""
+    magnitudes.check_points(points, uniform=uniform)
     if prepared.hull is not None:
         return
     coarse = np.ptp(points, axis=0) < _ROUNDINGS * rounding() * np.abs(points).max(axis=0)
@@ -258,14 +269,22 @@ def restrict(
 
     The density must be positive at `init`, and may be at `guess`.
     """
+    what = f"warm-up in {domain.dim:,} dimensions"
+    checks.fits_in_memory(_WARM_UP_FLOATS * domain.dim, what, "sample fewer coordinates at once")
+    magnitudes.check_boxes(domain, uniform=logdensity is None)
+    if far := magnitudes.has_far_walls(domain):
+        # Such bounds may only stand for infinity, with the mass at ordinary numbers.
+        if guess is None and (found := without_walls(domain)) is not None:
+            guess = probe.box_to_user(loose := through(None, *found), _guesses(loose, 0, None))
+        domain = magnitudes.within_reach(domain)
     prepared = prepare(domain)
     given = None if init is None else init.reshape(-1, domain.dim)
     if logdensity is None:
         frame = build(None, domain, prepared, "reflect")
         points = _interior(frame, prepared, given)
+        _check_resolution(prepared, points, uniform=True)
         check_bounded(prepared, points)
-        _check_resolution(prepared, points)
-        return _weighed(Distribution(None, domain, prepared, frame, points, points[:0]))
+        return _weighed(Distribution(None, domain, prepared, frame, points, points[:0], far=far))
 
     density = probe.workable(capture(logdensity, "logdensity", domain.dim, shapes=[()]), domain.dim)
     if given is not None:
@@ -276,7 +295,7 @@ def restrict(
     frame = through(density, *found) if found else build(density, domain, prepared, "reflect")
     with np.errstate(all="ignore"):
         points, invalid = _find_points(frame, prepared, given)
-    return _weighed(Distribution(density, domain, prepared, frame, points, invalid))
+    return _weighed(Distribution(density, domain, prepared, frame, points, invalid, far=far))
 
 
 def _noise(logdensity: Function | None, points: Array, gradient: Array) -> Array:

@@ -52,6 +52,9 @@ class Request:
     It may also have other `usual_chains`. An accelerator gets more than those, as far as it has
     room for `held_draws` of each, or for its `usual_draws` if that is 0, unless that is `None`.
     Its language may take NaN for a rejection, and then it turns `refuses_invalid` off.
+
+    `first_draws` of each chain must fit in memory, or its `usual_draws` if that is `None`. If they
+    do not, the error gives the `remedy`.
     """
 
     def __init__(
@@ -73,6 +76,8 @@ class Request:
         usual_chains: int = DEFAULT_CHAINS,
         held_draws: int | None = None,
         refuses_invalid: bool = True,
+        first_draws: int | None = 0,
+        remedy: str = "lower num_chains",
     ) -> None:
         self.key, self.metric, self.extend = checks.key_words(key), metric, extend
         checks.choice(method, "method", ("auto", *EXACT_METHODS, "mirror"))
@@ -102,8 +107,13 @@ class Request:
             "num_chains",
             usual_chains,
         )
+        self.first_draws = self.usual_draws if first_draws is None else first_draws
+        self.chains = len(extend._points) if isinstance(extend, Samples) else self.chains
+        self._check_memory(domain.dim, 1, remedy)
         self.distribution = restrict(density, domain, self.init, self.names.pack(guess, "guess"))
         self.distribution = self.distribution._replace(refuses_invalid=refuses_invalid)
+        if isinstance(self.distribution.frame.outer, Affine) and float_type() == np.float32:
+            self._check_memory(domain.dim, 2, remedy)  # a polytope's draws may need float64
         self.eager = is_eager(self.key, self.distribution, self.init, self.step_size)
         self.method = method
         if extend is not None:
@@ -121,7 +131,7 @@ class Request:
             raise TypeError(f"extend is {earlier!r:.80}; pass a result of rf.sample")
         if earlier._resume["position"].dtype == np.float64:
             widen()
-        self.chains, fixed = len(earlier._points), earlier._resume
+        fixed = earlier._resume
         if (
             num_chains not in (None, self.chains)
             or self.method not in ("auto", earlier.method)
@@ -138,17 +148,11 @@ class Request:
             )
         self.method = earlier.method
 
-    @property
-    def floats_each(self) -> int:
-        """The room that one draw takes, in floats of the working precision."""
-        frame = self.distribution.frame
-        maybe_wide = isinstance(frame.outer, Affine) and float_type() == np.float32
-        return frame.outer.size * (2 if maybe_wide else 1) + 4
-
-    def check_memory(self, draws: int, remedy: str) -> None:
-        dim = self.distribution.domain.dim
-        what = f"{self.chains:,} chains of {draws:,} draws in {dim} dimensions"
-        checks.fits_in_memory(self.chains * (draws + window.DRAWS) * self.floats_each, what, remedy)
+    def _check_memory(self, dim: int, width: int, remedy: str) -> None:
+        """Refuse draws that will not fit, if a coordinate takes `width` of the working floats."""
+        what = f"{self.chains:,} chains of {self.first_draws:,} draws in {dim} dimensions"
+        count = self.chains * (self.first_draws + window.DRAWS)
+        checks.fits_in_memory(count * (dim * width + 4), what, remedy)
 
     def describe(self, points: Array | None, **settings: object) -> identity.Problem:
         """Identify the whole call, for a checkpoint."""

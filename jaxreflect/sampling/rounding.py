@@ -83,6 +83,21 @@ def _log_volume(target: Target, u: Array) -> Array:
     return log_slope.sum(axis=-1) + probe.through_outer(target, y)[1]
 
 
+def turn_to_float64(function: Function | None) -> None:
+    """Start the call again in float64, unless it or this function cannot be run so."""
+    if function is None or not can_widen():
+        widen()
+        return
+    if not promotion.can_promote(function):
+        return
+    wide = promotion.in_float64(function)
+    if wide is not None and not promotion.holds_float32_copies(wide):
+        widen()
+    forget_conversions()
+    if promotion.in_float64(function) is not None:
+        widen(forget=True)
+
+
 class PrecisionCheck:
     """Compares a function with its float64 self. It starts the call again, or else warns once.
 
@@ -117,15 +132,9 @@ class PrecisionCheck:
         return rough, _exactly(self._reference, points)[:, 0]
 
     def _act(self, fault: str) -> None:
-        function, reference, name = self._function, self._reference, self._name
-        assert function is not None and reference is not None
+        turn_to_float64(self._function)
         as_numpy = "give it its data as float64 NumPy arrays, with no cast to float32"
         if can_widen():
-            if reference is not function and not promotion.holds_float32_copies(reference):
-                widen()
-            forget_conversions()
-            if promotion.in_float64(function) is not None:
-                widen(forget=True)
             remedy = f"JAX cannot trace it in float64, so {as_numpy}"
         elif float_type() == np.float64:
             remedy = f"a float32 array has lost its digits for good, so {as_numpy}"
@@ -135,7 +144,7 @@ class PrecisionCheck:
                 "jax.config.update('jax_enable_x64', True) before the data are made"
             )
         self.has_warned = True
-        warn(f"float32 is too coarse for {name}: {fault}; {remedy}")
+        warn(f"float32 is too coarse for {self._name}: {fault}; {remedy}")
 
     def where_undefined(self, points: Array, least: Array | float = -np.inf) -> None:
         """Act if float64 gives a log density above `least` at points where float32 gives none."""

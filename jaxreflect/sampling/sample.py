@@ -107,12 +107,12 @@ def draw(
     if target_ess is not None:
         target_ess = float(checks.positive_scalar(target_ess, "target_ess"))
     held = given if checkpoint is None else None  # a file must resume on any device
-    request = Request(key, logdensity, domain, held_draws=held, **options)
-    stated = given or request.usual_draws
-    count = _FIRST_DRAWS if num_draws is None and target_ess is not None else stated
-    request.check_memory(
-        count, "lower num_chains or num_draws, raise thin, or use rf.sample_chunks"
+    first = given or (None if target_ess is None else _FIRST_DRAWS)
+    remedy = "lower num_chains or num_draws, raise thin, or use rf.sample_chunks"
+    request = Request(
+        key, logdensity, domain, held_draws=held, first_draws=first, remedy=remedy, **options
     )
+    stated, count = given or request.usual_draws, request.first_draws
     if not request.eager and target_ess is not None:
         raise TypeError(
             "target_ess sets the shape of the result, so it cannot be used under jit or vmap"
@@ -170,9 +170,10 @@ def sample_chunks(
     total = math.inf if num_draws is None else checks.count(num_draws, "num_draws")
 
     def check() -> Request:
-        request = Request(key, logdensity, domain, held_draws=size, **options)
-        request.check_memory(int(min(size, total)), "lower num_chains or chunk_size")
-        return request
+        first, remedy = int(min(size, total)), "lower num_chains or chunk_size"
+        return Request(
+            key, logdensity, domain, held_draws=size, first_draws=first, remedy=remedy, **options
+        )
 
     requests = {float_type(): in_enough_precision(check)}
 

@@ -178,8 +178,9 @@ def _escape(domain: Geometry, points: Array) -> tuple[Array, Array]:
     lower, upper = domain.bounds()
     rays = jnp.where(jnp.where(rays > 0, upper >= FAR, lower <= -FAR), rays, 0)
     rays = rays / jnp.maximum(norm(rays), rounding())[:, None]
-    far = jax.vmap(lambda ray: onto_hull(domain, points[0] + 1e15 * ray))(rays)
-    escapes = jax.vmap(domain.inside)(far) & (norm(far - points[0]) > 1e14)
+    reach = jnp.maximum(1e15, 1e3 * jnp.abs(points).max())
+    far = jax.vmap(lambda ray: onto_hull(domain, points[0] + reach * ray))(rays)
+    escapes = jax.vmap(domain.inside)(far) & (norm(far - points[0]) > 0.1 * reach)
     return jnp.any(escapes), rays[jnp.argmax(escapes)]
 
 

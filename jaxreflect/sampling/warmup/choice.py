@@ -51,7 +51,7 @@ def with_singularity(target: Target, point: Array) -> Target:
 
 def _plain(distribution: Distribution) -> str:
     """Return the kernel that stays in the user's own coordinates."""
-    return "billiard" if distribution.domain.is_polytope else "reflect"
+    return "billiard" if distribution.domain.is_polytope and not distribution.far else "reflect"
 
 
 def _misfit(target: Target, points: Array) -> float:

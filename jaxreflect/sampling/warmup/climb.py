@@ -15,6 +15,7 @@ import numpy as np
 from jaxreflect.core import bits
 from jaxreflect.core.host import cast, namespace, repeat_while, when
 from jaxreflect.core.numerics import FAR
+from jaxreflect.core.precision import extended
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array
 from jaxreflect.sampling import probe
@@ -77,8 +78,9 @@ def displace(frame: Target, points: Array, steps: Array) -> Array:
         walled = (frame.box.lower > -FAR) | (frame.box.upper < FAR)
         stretched = replace(frame.box, anchor=points).stretch(steps).x
         moved = frame.box.resolved(xp.where(walled, stretched, points + steps))
-    low, high = frame.outer.reach()
-    return cast(cast(xp.clip(moved, low.clip(min=-_ENDLESS), high.clip(max=_ENDLESS))), float)
+    (low, high), endless = frame.outer.reach(), extended(_ENDLESS)
+    low, high = xp.where(low > -FAR, low, -endless), xp.where(high < FAR, high, endless)
+    return cast(cast(xp.clip(moved, low, high)), float)
 
 
 def _visit(frame: Target, points: Array) -> tuple[Array, Array]:
@@ -95,7 +97,7 @@ def _visit(frame: Target, points: Array) -> tuple[Array, Array]:
 def _longest(frame: Target) -> Array:
     low, high = frame.reach()
     xp, cell = namespace(low, high, frame.cell), frame.cell
-    longest = xp.where((low > -FAR) | (high < FAR), _LONGEST_LOG_STRIDE, _ENDLESS)
+    longest = xp.where((low > -FAR) | (high < FAR), _LONGEST_LOG_STRIDE, extended(_ENDLESS))
     return longest if cell is None else xp.where(cell.periods > 0, cell.periods / 4, longest)
 
 
@@ -127,7 +129,7 @@ def _step(frame: Target, scouts: Scouts, words: Array, longest: Array) -> Scouts
     growth = xp.where(taken[:, None], xp.where(hurry, 2.5, 1.15), 1)
     retreat = xp.where(scouts.failures < 2, 0.5, 0.2)[:, None]
     factor = xp.where(overshot, shrink, xp.where(failed[:, None], retreat, growth))
-    strides = xp.clip(scouts.strides * xp.where(active, factor, 1), 1e-30, longest)
+    strides = xp.clip(scouts.strides * xp.where(active, factor, 1), extended(1e-30), longest)
     return Scouts(
         xp.where(taken[:, None], points, scouts.points),
         xp.where(taken, value, scouts.logdensity),
@@ -174,7 +176,8 @@ def _first_strides(frame: Target, points: Array) -> Array:
     offsets = abs(points - xp.median(points, axis=0))
     spread = xp.maximum(offsets, xp.median(offsets, axis=0))
     unknown = 1e-2 * xp.where(points == 0, 1, abs(points))
-    return xp.where(longest < _ENDLESS, longest / 4, xp.where(spread > 0, 0.3 * spread, unknown))
+    free = xp.where(spread > 0, 0.3 * spread, unknown)
+    return xp.where(longest < extended(_ENDLESS), longest / 4, free)
 
 
 def find_mass(key: Array, frame: Target, points: Array, *, tempered: bool = False) -> Scouts:

@@ -23,11 +23,20 @@ _MOST_WINDOWS = 150
 _NEAR = 30
 """Coordinates below this cannot be those of a runaway, even through an exponential."""
 
+_FURTHEST, _ROAMING = 1e36, 1e3
+"""In float64, chains have run away when they are about as far as an exponential chart can take
+them, and also so many times as far as they started."""
+
 
 @eagerly
-def _refuse_runaways(target: Target, positions: Array) -> None:
-    if not np.abs(positions).max() < _NEAR:
-        starts.refuse_runaways(probe.to_user(target, positions))
+def _refuse_runaways(
+    distribution: Distribution, target: Target, first: Array, positions: Array
+) -> None:
+    if np.abs(positions).max() < _NEAR:
+        return
+    if np.abs(points := probe.to_user(target, positions)).max() > starts.RUNAWAY:
+        usual = np.abs(np.r_[probe.to_user(target, first), distribution.points]).max()
+        starts.refuse_runaways(distribution, points, max(_FURTHEST, _ROAMING * float(usual)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,12 +78,13 @@ class Schedule:
         self, name: str, target: Target, now: Progress, until: Callable[[Progress], Array]
     ) -> Progress:
         """Run windows, and keep each in the checkpoint under `name`."""
+        first = now.chains.state.position
 
         def step(now: Progress) -> Progress:
             key = bits.derive(self.key, 3, now.transitions)
             chains, seen = window.take(key, target, now.tuning, now.chains, self.monitor)
             now = tuner.learn(target, self.options, now._replace(chains=chains), seen)
-            _refuse_runaways(target, chains.state.position)
+            _refuse_runaways(self.distribution, target, first, chains.state.position)
             self.monitor.keep(f"tuning/{name}", (target.outer, target.box, now))
             return now
 

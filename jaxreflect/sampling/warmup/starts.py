@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import cast, eagerly, namespace, show
+from jaxreflect.core.host import cast, eagerly, float_type, namespace, show
 from jaxreflect.core.numerics import product
+from jaxreflect.core.precision import extended
 from jaxreflect.core.types import Array
 from jaxreflect.domains.charts import Affine
 from jaxreflect.domains.polytopes.facets import Facets
@@ -17,12 +18,13 @@ from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.convergence import FAMILIES
 from jaxreflect.sampling.distribution import Distribution, refuse_value
+from jaxreflect.sampling.rounding import turn_to_float64
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import choice, climb, lengths, metric, modes
 from jaxreflect.sampling.warmup.tuner import Options
 from jaxreflect.sampling.warmup.weighing import within_pieces
 
-_RUNAWAY = 1e17
+RUNAWAY = 1e17
 _ON_A_WALL, _DRAWN_IN = 1 - 1e-6, 0.9
 """Shares of the way from the centre to the surface."""
 
@@ -56,16 +58,21 @@ class Found(NamedTuple):
 
 
 @eagerly
-def refuse_runaways(points: Array) -> None:
-    """Refuse a target whose chains have run off to infinity."""
-    if not np.abs(points).max() > _RUNAWAY:
+def refuse_runaways(distribution: Distribution, points: Array, wide_limit: float) -> None:
+    """Refuse a target whose chains have run off to infinity.
+
+    They may be on their way to a very distant mass, so float64 follows them up to `wide_limit`.
+    """
+    if not np.abs(points).max() > (RUNAWAY if float_type() == np.float32 else wide_limit):
         return
+    turn_to_float64(distribution.logdensity)
     furthest = points[np.argmax(np.abs(points).max(axis=1))]
     direction = np.sign(furthest) * np.isinf(furthest) if np.isinf(furthest).any() else furthest
     direction = np.round(direction / np.abs(direction).max(), 3)
     raise UnboundedDomainError(
         f"chains ran off to infinity in the direction {show(direction)}, so the target seems "
-        "to have infinite mass; bound the domain, or pass a logdensity that decays",
+        "to have infinite mass; bound the domain, or pass a logdensity that decays. If its mass is "
+        "really so far out, change the units",
         direction,
     )
 
@@ -92,7 +99,7 @@ def find(key: Array, distribution: Distribution, starts: Array, *, tempered: boo
     signs = np.random.default_rng(0).choice([-1, 1], scouts.points.shape)
     beside = climb.displace(frame, scouts.points, signs * scouts.widths)
     points, neighbours = (probe.box_to_user(frame, y) for y in (scouts.points, beside))
-    refuse_runaways(points)
+    refuse_runaways(distribution, points, extended(RUNAWAY))
     _refuse_invalid(distribution, points)
     return Found(points, neighbours, scouts.log_mass)
 
