@@ -33,7 +33,8 @@ _ELEMENTWISE = """
 _PI_IN_PARTS = (3.140625, 507 * 2.0**-19, np.pi - 3.140625 - 507 * 2.0**-19)
 """The first two are short enough to be multiplied exactly."""
 
-_SINE_SERIES = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6, 0, -1)]
+_SERIES = [(-1) ** (n // 2) / math.factorial(n) for n in range(11)]
+"""Of cos x + sin x, for x within π/4 of 0."""
 
 
 def spread(value: Array, width: int) -> Array:
@@ -64,15 +65,21 @@ def _sinusoid(eqn: JaxprEqn, operands: Sequence[Array], flags: Sequence[bool]) -
 
     The error is two roundings of the result, or beyond |x| = 10⁵ one rounding of `x`.
     """
-    (x,), phase = operands, 0.5 if eqn.primitive.name == "cos" else 0.0
+    (x,) = operands
     if x.dtype != np.float32:
         return bind(eqn, x)
-    turns = jnp.rint(x * np.float32(1 / np.pi) + phase)
+    quarters = jnp.rint(x * np.float32(2 / np.pi))
     for part in _PI_IN_PARTS:
-        x -= (turns - phase) * part
-    x = jnp.clip(jnp.where(turns == 2 * jnp.rint(0.5 * turns), x, -x), -1.6, 1.6)
-    series = functools.reduce(lambda total, term: total * (x * x) + term, _SINE_SERIES)
-    return x + x * (x * x) * series
+        x -= quarters * (part / 2)
+    x = jnp.clip(x, -1, 1)
+    even, odd = (
+        functools.reduce(lambda total, term: total * (x * x) + term, terms[::-1])
+        for terms in (_SERIES[::2], _SERIES[3::2])
+    )
+    quarters += eqn.primitive.name == "cos"
+    quarters -= 4 * jnp.floor(0.25 * quarters)
+    size = jnp.where(jnp.abs(quarters - 2) == 1, even, x + x * (x * x) * odd)
+    return jnp.where(quarters >= 2, -size, size)
 
 
 def _along_leading_axis(eqn: JaxprEqn, operands: Sequence[Array], flags: Sequence[bool]) -> Array:

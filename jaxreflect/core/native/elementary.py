@@ -44,13 +44,13 @@ def from_library(name: str, *arguments: Value) -> Value:
     code, dtype = _code(arguments[0]), arguments[0].dtype
     name, width = name + "f" * (dtype == FLOAT32), max(x.width for x in arguments)
     if width == 1:
-        return code.call(name, dtype, 1, *(x.typed() for x in arguments))
+        return code.call(name, 1, *arguments)
     cells = [Memory.new(code, (), dtype, width) for _ in arguments]
     for cell, x in zip(cells, arguments, strict=True):
         cell.put((), x)
     with code.counting(0, width) as number:
         lanes = [cell.lane(number) for cell in cells]
-        result = code.call(name, dtype, 1, *(lane.item().typed() for lane in lanes))
+        result = code.call(name, 1, *(lane.item() for lane in lanes))
         lanes[0].put((Index(),), result)
     return cells[0].item()
 
@@ -166,12 +166,14 @@ def power(x: Value, y: Value) -> Value:
 
 
 def _sinusoid(name: str, x: Value) -> Value:
-    phase = 0.5 if name == "cos" else 0.0
-    times, whole = _nearest(x * (1 / math.pi) + phase)
-    r = _less_multiple(x, times - phase, math.pi, _PI_REST, 3)
-    terms = range(1, _terms(x, 7, 12))
-    sine = r * (r * r) * _polynomial(r * r, [(-1) ** n / math.factorial(2 * n + 1) for n in terms])
-    usual = where((whole & 1).ne(0), -(sine + r), sine + r)
+    """Reduce to within π/4 of a quarter turn, so that the extremes are exactly ±1."""
+    times, quarters = _nearest(x * (2 / math.pi))
+    r = _less_multiple(x, times, math.pi / 2, _PI_REST / 2, 3)
+    series = [(-1) ** (n // 2) / math.factorial(n) for n in range(_terms(x, 11, 18))]
+    sine = r * (r * r) * _polynomial(r * r, series[3::2]) + r
+    quarters = quarters + 1 if name == "cos" else quarters
+    size = where((quarters & 1).ne(0), _polynomial(r * r, series[::2]), sine)
+    usual = where((quarters & 2).ne(0), -size, size)
     return _unless(abs(x) > _terms(x, 10**4, 10**8), usual, lambda: from_library(name, x))
 
 
