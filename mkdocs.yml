@@ -22,6 +22,7 @@ validation:
     anchors: warn
 nav:
   - index.md
+  - loops.md
   - domains.md
   - meshes.md
   - polytopes.md

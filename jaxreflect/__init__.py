@@ -16,6 +16,7 @@ from jaxreflect.domains.shapes.implicit import SDF, LevelSet
 from jaxreflect.domains.shapes.polygon import Polygon
 from jaxreflect.domains.shapes.polytope import Polytope, Simplex
 from jaxreflect.domains.shapes.torus import Torus
+from jaxreflect.engine.scan import scan
 from jaxreflect.ergodic.averages import ensemble_average, time_average
 from jaxreflect.ergodic.result import Averages
 from jaxreflect.errors import (
@@ -52,7 +53,7 @@ __all__ = [
     "SamplingWarning", "Shape", "Simplex", "StorageError", "Torus", "UnboundedDomainError",
     "calibrate", "conduction",
     "ensemble_average", "expectation", "gradient", "interop", "kernels", "langevin", "load",
-    "log_normalizer", "plot", "sample", "sample_boundary", "sample_chunks", "simulate",
-    "solve_elliptic", "solve_on_grid", "solve_parabolic", "solve_poisson", "time_average",
-    "unwrapped",
+    "log_normalizer", "plot", "sample", "sample_boundary", "sample_chunks", "scan",
+    "simulate", "solve_elliptic", "solve_on_grid", "solve_parabolic", "solve_poisson",
+    "time_average", "unwrapped",
 ]  # fmt: skip

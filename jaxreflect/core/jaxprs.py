@@ -99,6 +99,25 @@ def type_of(atom: Var | Literal) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
+KEY_BITS = np.dtype(np.uint64)
+"""What holds the two words of a Threefry key outside JAX. The first word is the low half."""
+
+
+def plain_type(atom: Var | Literal) -> jax.ShapeDtypeStruct:
+    """Return the type of a variable, with `KEY_BITS` in place of a Threefry key."""
+    kind = type_of(atom)
+    is_threefry = not isinstance(kind.dtype, np.dtype) and str(kind.dtype) == "key<fry>"
+    return jax.ShapeDtypeStruct(kind.shape, KEY_BITS) if is_threefry else kind
+
+
+def plain_array(value: Array, atom: Var | Literal) -> np.ndarray:
+    """Return a constant as a NumPy array of its variable's `plain_type`."""
+    if isinstance(dtype := getattr(atom.aval, "dtype", None), np.dtype):
+        return np.asarray(value).astype(dtype, copy=False)
+    with jax.core.eval_context():
+        return np.array(jax.random.key_data(value)).view(KEY_BITS)[..., 0]
+
+
 Signature: TypeAlias = tuple[tuple[tuple[int, ...], np.dtype[np.generic]] | type, ...]
 
 

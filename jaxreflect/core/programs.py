@@ -5,7 +5,7 @@ Both back ends start from this.
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence, Set
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -141,18 +141,23 @@ def flatten(closed: ClosedJaxpr, opener: Opener) -> Program:
     return Program(kept[::-1], results, {i: c for i, c in constants.items() if i in needed})
 
 
+def _among(atoms: Sequence[Var | Literal], variables: Set[Var]) -> Flags:
+    return tuple(isinstance(atom, Var) and atom in variables for atom in atoms)
+
+
 @functools.lru_cache(maxsize=512)
+def varying_variables(jaxpr: Jaxpr, flags: Flags) -> Set[Var]:
+    """Return the variables of a jaxpr that differ between chains, given which arguments do."""
+    own = {var for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+    for eqn in jaxpr.eqns:
+        results = varying_results(eqn, _among(eqn.invars, own))
+        own.update(var for var, flag in zip(eqn.outvars, results, strict=True) if flag)
+    return own
+
+
 def varying(jaxpr: Jaxpr, flags: Flags) -> Flags:
     """Return which results of a jaxpr differ between chains, given which arguments do."""
-    own = {var for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
-
-    def read(atoms: Sequence[Var | Literal]) -> Flags:
-        return tuple(not isinstance(atom, Literal) and atom in own for atom in atoms)
-
-    for eqn in jaxpr.eqns:
-        results = varying_results(eqn, read(eqn.invars))
-        own.update(var for var, flag in zip(eqn.outvars, results, strict=True) if flag)
-    return read(jaxpr.outvars)
+    return _among(jaxpr.outvars, varying_variables(jaxpr, flags))
 
 
 def _varying_carry(body: Jaxpr, before: Flags, carry: Flags, after: Flags = ()) -> Flags:

@@ -6,6 +6,8 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
+from jaxreflect.core.threads import to_the_end
+
 Options: TypeAlias = dict[str, bool | int | str]
 
 _OPTIONS: Options = {
@@ -21,7 +23,7 @@ def _accepted(options: Options) -> bool:
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         lowered = jax.jit(lambda x: x).lower(np.float32(0))
     try:
-        lowered.compile(options)  # type: ignore[arg-type]
+        to_the_end(lambda: lowered.compile(options))  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -23,6 +23,8 @@ pytestmark = pytest.mark.versions
 SEEDS = range(30, 72)
 """Every vector width comes twice in 42 seeds. `python -m bench.programs` runs many more."""
 
+ONCE_WRONG = (644, 1576, 3186)
+
 
 @pytest.fixture
 def stores_outlive_branches(monkeypatch):
@@ -30,7 +32,7 @@ def stores_outlive_branches(monkeypatch):
     monkeypatch.setattr(Code, "remember", lambda code, key, x: code._facts[0].update({key: x}))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, *ONCE_WRONG])
 def test_random_programs_give_what_numpy_gives(seed):
     assert random_programs.fault(seed) is None
 

@@ -18,6 +18,7 @@ import jaxreflect as rf
 from bench.problems import annulus, gaussian
 from jaxreflect.core.native import calls, machine
 from jaxreflect.engine import native
+from jaxreflect.engine.batching import across_chains
 from tests.engine import functions
 from tests.engine.back_ends import by_numpy, by_xla, natively
 from tests.helpers import UNIT_DISC, output_of, python
@@ -84,6 +85,13 @@ def test_elementary_functions_are_right_to_rounding(dtype):
         for ours, (name, (truth, roundings, least)) in zip(results, cases.items(), strict=True):
             error, exact = roundings * info.eps, truth(x.astype(float)).astype(dtype)
             np.testing.assert_allclose(ours, exact, error, error * least, err_msg=name)
+
+
+def test_a_cosine_reaches_one_and_never_passes_it():
+    x = np.float32(np.r_[0, np.geomspace(1e-8, 1e-2, 63)])
+    traced = jax.jit(lambda x: across_chains(jnp.cos, x))
+    for cosines in (natively(jnp.cos, [], [x], 8)[0], traced(x)):
+        assert cosines[0] == cosines.max() == 1
 
 
 def test_no_integer_stops_the_process_or_reaches_other_memory():
@@ -208,6 +216,18 @@ def test_xla_compiles_where_ctrl_c_cannot_abandon_it(key, monkeypatch):
         jax.monitoring.unregister_event_duration_listener(listen)
     assert threads
     assert threading.main_thread() not in threads
+
+
+def test_one_switch_dumps_the_code_with_its_invariants_before_the_loop(tmp_path, monkeypatch):
+    def function(x):
+        first = x[0]
+        return lax.fori_loop(0, 9, lambda _, y: y / 7 + jnp.sqrt(first), x[1])
+
+    monkeypatch.setenv("JAXREFLECT_DUMP", str(tmp_path / "code"))
+    natively(function, [], [POINTS], 8)
+    text, assembly = (path.read_text() for path in sorted((tmp_path / "code").iterdir()))
+    assert "sqrt" in assembly
+    assert "br label" in text[text.index("@llvm.sqrt") : text.index("fdiv")]
 
 
 def test_an_older_llvmlite_is_left_out(monkeypatch, caplog):

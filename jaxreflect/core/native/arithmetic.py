@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxreflect.core.jaxprs import type_of
+from jaxreflect.core.jaxprs import plain_type
 from jaxreflect.core.native import elementary
 from jaxreflect.core.native.layout import Rule, spread
 from jaxreflect.core.native.passes import Scope
@@ -111,8 +111,8 @@ _LONG: dict[str, Callable[..., Value]] = {
 }
 
 _WITH_PARAMETERS: dict[str, Callable[[JaxprEqn], Callable[[Value], Value]]] = {
-    "convert_element_type": lambda eqn: lambda x: x.to(type_of(eqn.outvars[0]).dtype),
-    "bitcast_convert_type": lambda eqn: lambda x: x.view(type_of(eqn.outvars[0]).dtype),
+    "convert_element_type": lambda eqn: lambda x: x.to(plain_type(eqn.outvars[0]).dtype),
+    "bitcast_convert_type": lambda eqn: lambda x: x.view(plain_type(eqn.outvars[0]).dtype),
     "integer_pow": lambda eqn: lambda x: _integer_power(x, eqn.params["y"]),
     "round": lambda eqn: _intrinsic(
         "roundeven"
@@ -137,7 +137,7 @@ def pointwise(
 
 
 def _rule(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
-    name, result = eqn.primitive.name, type_of(eqn.outvars[0])
+    name, result = eqn.primitive.name, plain_type(eqn.outvars[0])
     if name == "convert_element_type" and result.dtype == operands[0].dtype:
         return operands
     if name == "bitcast_convert_type" and result.shape != operands[0].shape:

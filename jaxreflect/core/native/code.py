@@ -87,7 +87,7 @@ class Buffer:
         version: Counts the stores, so that an old load is not taken for a new one.
     """
 
-    pointer: str
+    pointer: Value
     dtype: Type
     size: int = 0
     life: _Span = dataclasses.field(default_factory=lambda: _Span(0))
@@ -108,7 +108,7 @@ class Variable:
 
     def get(self) -> Value:
         text = f"load {type_name(self.dtype, self.width)}, ptr {self.pointer}"
-        return self.code.emit(self.dtype, self.width, text, None)
+        return self.code.emit(self.dtype, self.width, text, state=None)
 
     def set(self, value: Operand) -> None:
         value = value if isinstance(value, Value) else self.code.constant(value, self.dtype)
@@ -181,9 +181,10 @@ class Code(Listing):
 
     def bits(self, flags: Value) -> Value:
         """Return an integer with a bit for each lane that is flagged and that matters."""
-        packed = self.emit(BOOL, 0, f"bitcast {self.masked(flags).typed()} to i{flags.width}")
+        flags = self.masked(flags)
+        packed = self.emit(BOOL, 0, f"bitcast {flags.typed()} to i{flags.width}", flags)
         text = f"{'bitcast' if flags.width == 64 else 'zext'} i{flags.width} {packed.name} to i64"
-        return self.emit(INT64, 1, text)
+        return self.emit(INT64, 1, text, packed)
 
     def any(self, flags: Value) -> Value:
         """Tell whether any lane that matters is flagged."""
@@ -250,7 +251,7 @@ class Code(Listing):
 
     def given(self, address: Value, dtype: Type) -> Buffer:
         """Return the memory at an address."""
-        return Buffer(self.emit(INT64, 0, f"inttoptr {address.typed()} to ptr").name, dtype)
+        return Buffer(self.emit(INT64, 0, f"inttoptr {address.typed()} to ptr", address), dtype)
 
     def hold(self, array: np.ndarray) -> Buffer:
         """Return the memory of a constant. Their addresses precede the table, last first."""
@@ -263,7 +264,7 @@ class Code(Listing):
         if count >= 2**31:
             raise Unsupported("an array that 32 bits cannot index")
         size = -(-max(1, count) * dtype.itemsize // ALIGNMENT) * ALIGNMENT
-        pointer, lasting = "%" + self.name(), self.lines is self._early[0]
+        pointer, lasting = Value(self, INT64, 0, "%" + self.name()), self.lines is self._early[0]
         life = _Span(0, 2**62) if lasting else _Span(self.count, self.count)
         self._buffers.append(Buffer(pointer, dtype, size, life))
         return self._buffers[-1]
@@ -272,16 +273,16 @@ class Code(Listing):
         """Return a pointer, or one for each lane unless they are neighbours."""
         buffer.life.last = max(buffer.life.last, self.count + 1)
         buffer.loops.update(loop for loop in self._loops if loop.first > buffer.life.first)
-        kind, pointer = type_name(_stored(buffer.dtype)), f"ptr {buffer.pointer}"
+        kind, pointer = type_name(_stored(buffer.dtype)), buffer.pointer
         for step in (index.scalar, self.constant(index.constant, INT64)):
             if step is not None and step.number != 0:
-                text = f"getelementptr {kind}, {pointer}, {step.typed()}"
-                pointer = f"ptr {self.emit(INT64, 0, text).name}"
+                text = f"getelementptr {kind}, ptr {pointer.name}, {step.typed()}"
+                pointer = self.emit(INT64, 0, text, pointer, step)
         if index.vector is None and (index.width == 1 or index.slope == 1):
-            return pointer
-        steps = index._replace(constant=0, scalar=None).value(self).typed(index.width)
-        pointers = self.emit(INT64, 0, f"getelementptr {kind}, {pointer}, {steps}")
-        return f"<{index.width} x ptr> {pointers.name}"
+            return f"ptr {pointer.name}"
+        steps = index._replace(constant=0, scalar=None).value(self)
+        text = f"getelementptr {kind}, ptr {pointer.name}, {steps.typed(index.width)}"
+        return f"<{index.width} x ptr> {self.emit(INT64, 0, text, pointer, steps).name}"
 
     def _scattered(self, buffer: Buffer, width: int) -> tuple[str, str, str]:
         """Return the end of the name of a gather or a scatter, and two of its arguments."""
@@ -297,7 +298,8 @@ class Code(Listing):
             ending, *options = self._scattered(buffer, index.width)
             name = f"llvm.masked.gather.{ending}"
             text = self.calling(name, kind, address, *options, f"{kind} zeroinitializer")
-        return self.emit(dtype, index.width, text, (buffer.version, self.epoch)).to(buffer.dtype)
+        state = (buffer.version, self.epoch)
+        return self.emit(dtype, index.width, text, state=state).to(buffer.dtype)
 
     def store(self, buffer: Buffer, index: Index, value: Value, mask: Value | None = None) -> None:
         """Write in the lanes of a mask, at an index that is within the buffer in every lane."""
@@ -326,7 +328,7 @@ class Code(Listing):
             last = max(span.last for span in (buffer.life, *buffer.loops))
             taken.append((offset, offset + buffer.size, last))
             total = max(total, offset + buffer.size)
-            lines.append(f"{buffer.pointer} = getelementptr i8, ptr %scratch, i64 {offset}")
+            lines.append(f"{buffer.pointer.name} = getelementptr i8, ptr %scratch, i64 {offset}")
         return lines, total
 
     def finish(self) -> tuple[str, int]:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxreflect.core.jaxprs import type_of
+from jaxreflect.core.jaxprs import plain_type
 from jaxreflect.core.native.code import Index
 from jaxreflect.core.native.layout import Rule
 from jaxreflect.core.native.passes import Scope, both, sweep
@@ -39,7 +39,7 @@ def _corner(x: Tensor, sizes: Sequence[int], starts: Sequence[Tensor]) -> list[I
 
 
 def _dynamic_slice(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
-    x, shape = scope.for_one(operands[0]), type_of(eqn.outvars[0]).shape
+    x, shape = scope.for_one(operands[0]), plain_type(eqn.outvars[0]).shape
     corner = _corner(x, shape, operands[1:])
     return [Formula(shape, x.dtype, operands, lambda at: x.at(tuple(map(Index.plus, corner, at))))]
 
@@ -93,7 +93,7 @@ def _gather(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]
 
     # Lanes that read unrelated addresses take many times as long as those that read a row.
     is_row = indices.width == 1 and indices.size <= len(x.shape)
-    return [Formula(type_of(eqn.outvars[0]).shape, x.dtype, operands, entry, 0 if is_row else 8)]
+    return [Formula(plain_type(eqn.outvars[0]).shape, x.dtype, operands, entry, 0 if is_row else 8)]
 
 
 def _scatter(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:

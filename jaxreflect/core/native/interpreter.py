@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxreflect.core import programs
-from jaxreflect.core.jaxprs import equations, scan_sizes, type_of
-from jaxreflect.core.native import arithmetic, indexing, layout, matrices, reductions, tensors
+from jaxreflect.core.jaxprs import equations, plain_array, plain_type, scan_sizes
+from jaxreflect.core.native import arithmetic, indexing, keys, layout, matrices, reductions, tensors
 from jaxreflect.core.native.carried import Carried
 from jaxreflect.core.native.code import Code, Index, Variable
 from jaxreflect.core.native.passes import Scope
@@ -41,8 +41,8 @@ def evaluate(code: Code, closed: ClosedJaxpr, arguments: Sequence[Tensor]) -> li
     program, scope = programs.flatten(closed, _opened), Scope(code)
     values = dict(enumerate(arguments))
     for number, (array, atom) in program.constants.items():
-        type_name(type_of(atom).dtype)
-        values[number] = tensors.constant(code, np.asarray(array).astype(type_of(atom).dtype))
+        type_name(plain_type(atom).dtype)
+        values[number] = tensors.constant(code, plain_array(array, atom))
     last = {i: place for place, op in enumerate(program.operations) for i in op.inputs}
     last |= dict.fromkeys(program.results, len(program.operations))
 
@@ -69,11 +69,11 @@ def _apply(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     if name not in _RULES or eqn.effects:
         raise Unsupported(name)
     for var in eqn.outvars:
-        type_name(type_of(var).dtype)
+        type_name(plain_type(var).dtype)
 
     def apply(scope: Scope) -> list[Tensor]:
         results = [scope.settled(x) for x in _RULES[name](scope, eqn, operands)]
-        for x, kind in zip(results, map(type_of, eqn.outvars), strict=True):
+        for x, kind in zip(results, map(plain_type, eqn.outvars), strict=True):
             if (x.shape, x.dtype) != (kind.shape, kind.dtype):
                 raise Unsupported(f"this form of {name}")
             if isinstance(x, Formula) and x.depth > _DEEPEST:
@@ -106,7 +106,7 @@ def _carried(scope: Scope, eqn: JaxprEqn, operands: list[Tensor], count: int) ->
     """Return room for the first results of an equation."""
     flags = programs.varying_results(eqn, tuple(x.width > 1 for x in operands))
     width = max((x.width for x in operands), default=1)
-    types = [type_of(var) for var in eqn.outvars[:count]]
+    types = [plain_type(var) for var in eqn.outvars[:count]]
     return Carried(scope.code, types, [width if flag else 1 for flag in flags[:count]])
 
 
@@ -180,7 +180,7 @@ def _scan(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     length, width = eqn.params["length"], max((x.width for x in operands), default=1)
     carry = _carried(scope, eqn, operands, n)
     carry.set(operands[a : a + n])
-    types = map(type_of, eqn.outvars[n:])
+    types = map(plain_type, eqn.outvars[n:])
     stacked = [Memory.new(code, kind.shape, kind.dtype, width) for kind in types]
     if length == 0:
         return [*carry.get(), *stacked]
@@ -205,7 +205,7 @@ def _sparse(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]
     """The operands are what the update closes over, the values, and the flag."""
     code, update, (*operands, flagged) = scope.code, eqn.params["jaxpr"], _ready(scope, operands)
     flags, values = flagged.item(), operands[len(operands) - len(eqn.outvars) :]
-    width, inner = max(x.width for x in (flagged, *operands)), list(equations(update.jaxpr))
+    inner = list(equations(update.jaxpr))
     certain = tensors.constant(code, np.array(True))
 
     def updated(operands: list[Tensor]) -> list[Tensor]:
@@ -215,7 +215,7 @@ def _sparse(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]
     narrow = 1 if is_long else code.vector_bytes // 4
     if flags.width > narrow and (is_long or len(inner) > _WORTH_PACKING):
         return _packed(scope, updated, operands, len(values), flags, narrow)
-    results = Carried(code, values, [width] * len(values))
+    results = _carried(scope, eqn, [*operands, flagged], len(values))
     results.set(values)
     with _if_any(code, flags, rare=True) as mask:
         results.set(updated(operands), mask)
@@ -265,6 +265,7 @@ _FLOW: dict[str, layout.Rule] = {"cond": _cond, "while": _while, "scan": _scan, 
 _RULES: dict[str, layout.Rule] = {
     **arithmetic.RULES,
     **indexing.RULES,
+    **keys.RULES,
     **layout.RULES,
     **matrices.RULES,
     **reductions.RULES,

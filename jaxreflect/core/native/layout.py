@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from jax.extend.core import JaxprEqn
 
-from jaxreflect.core.jaxprs import type_of
+from jaxreflect.core.jaxprs import plain_type
 from jaxreflect.core.native import tensors
 from jaxreflect.core.native.code import Index
 from jaxreflect.core.native.passes import Scope
@@ -51,7 +51,7 @@ def _along(axis: int, rank: int, start: int) -> Callable[[Place], Place]:
 
 
 def _shape(eqn: JaxprEqn) -> Shape:
-    return tuple(type_of(eqn.outvars[0]).shape)
+    return tuple(plain_type(eqn.outvars[0]).shape)
 
 
 def _broadcast(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
@@ -87,7 +87,7 @@ def _split(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     for var, length in zip(eqn.outvars, eqn.params.get("sizes", itertools.repeat(1)), strict=False):
         shape = (*x.shape[:axis], int(length), *x.shape[axis + 1 :])
         part = view(x, shape, _along(axis, len(shape), start))
-        parts.append(reshaped(scope, part, type_of(var).shape))
+        parts.append(reshaped(scope, part, plain_type(var).shape))
         start += int(length)
     return parts
 
@@ -137,11 +137,11 @@ def counting(scope: Scope, shape: Shape, axis: int, dtype: tensors.Type) -> Tens
 
 
 def _iota(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
-    return [counting(scope, _shape(eqn), eqn.params["dimension"], type_of(eqn.outvars[0]).dtype)]
+    return [counting(scope, _shape(eqn), eqn.params["dimension"], plain_type(eqn.outvars[0]).dtype)]
 
 
 def _empty(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
-    return [tensors.filled(scope.code.constant(0, type_of(eqn.outvars[0]).dtype), _shape(eqn))]
+    return [tensors.filled(scope.code.constant(0, plain_type(eqn.outvars[0]).dtype), _shape(eqn))]
 
 
 RULES: dict[str, Rule] = {

@@ -7,9 +7,12 @@ import logging
 import os
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 SWITCH = "JAXREFLECT_NATIVE"
+DUMP = "JAXREFLECT_DUMP"
+"""Names a folder for each kernel's code: the text that LLVM is given, and the assembly."""
 
 _OLDEST_LLVM = 20
 """An older llvmlite may be installed, as each release of numba works with just one of them."""
@@ -57,6 +60,7 @@ class Machine:
         """
         import llvmlite.binding as llvm
 
+        name = f"kernel{next(_names)}"
         with _lock, llvm.create_context() as context:
             with llvm.parse_assembly(text, context) as module:
                 module.triple, module.data_layout = (
@@ -71,11 +75,22 @@ class Machine:
                 passes.run(
                     module, llvm.create_pass_builder(self._target, llvm.PipelineTuningOptions())
                 )
+                if folder := os.environ.get(DUMP):
+                    _dump(Path(folder), name, ll=text, s=self._target.emit_assembly(module.clone()))
                 image = self._target.emit_object(module)
             builder = llvm.JITLibraryBuilder().add_object_img(image).add_current_process()
-            library = builder.export_symbol("run").link(self._linker, f"kernel{next(_names)}")
+            library = builder.export_symbol("run").link(self._linker, name)
         signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
         return Linked(signature(library["run"]), library)
+
+
+def _dump(folder: Path, name: str, **texts: str) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for suffix, text in texts.items():
+            (folder / f"{os.getpid()}-{name}.{suffix}").write_text(text)
+    except OSError as error:
+        _log.warning("%s names a folder that cannot be written: %s", DUMP, error)
 
 
 @functools.cache

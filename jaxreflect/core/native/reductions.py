@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxreflect.core.jaxprs import type_of
+from jaxreflect.core.jaxprs import plain_type
 from jaxreflect.core.native import tensors
 from jaxreflect.core.native.arithmetic import pointwise
 from jaxreflect.core.native.code import Code, Index, Variable
@@ -159,7 +159,7 @@ def _reduce(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]
 
 
 def _place_of_extreme(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
-    (x,), (axis,), dtype = operands, eqn.params["axes"], type_of(eqn.outvars[0]).dtype
+    (x,), (axis,), dtype = operands, eqn.params["axes"], plain_type(eqn.outvars[0]).dtype
     with scope.keeping(operands):
         best = scope.settled(reduce(scope, x, [axis], eqn.primitive.name.removeprefix("arg")))
         best = spread(scope, best, x.shape, (i for i in range(len(x.shape)) if i != axis))
@@ -182,7 +182,7 @@ def _turned(x: Tensor) -> Tensor:
 
 
 def _dot(scope: Scope, eqn: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
-    (contracted, batch), result = eqn.params["dimension_numbers"], type_of(eqn.outvars[0])
+    (contracted, batch), result = eqn.params["dimension_numbers"], plain_type(eqn.outvars[0])
     shape = (*result.shape, *(operands[0].shape[axis] for axis in contracted[0]))
     free, factors, lasts = iter(range(len(batch[0]), len(result.shape))), [], []
     for side, x in enumerate(operands):

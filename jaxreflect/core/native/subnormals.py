@@ -16,7 +16,7 @@ _ARM_BITS = 1 << 24
 
 def _read_control(code: Code, machine: Machine) -> Value:
     if machine.is_arm:
-        return code.emit(INT64, 1, code.calling("llvm.aarch64.get.fpcr", "i64"), None)
+        return code.emit(INT64, 1, code.calling("llvm.aarch64.get.fpcr", "i64"), state=None)
     cell = Variable(code, INT32, 1)
     code.lines.append(code.calling("llvm.x86.sse.stmxcsr", "void", f"ptr {cell.pointer}"))
     return cell.get()

@@ -29,7 +29,8 @@ def places(shape: Shape) -> list[Place]:
     return list(itertools.product(*(map(Index, range(length)) for length in shape)))
 
 
-def _flat(shape: Shape, place: Place, start: Index, spacing: int = 1) -> Index:
+def flat_index(shape: Shape, place: Place, start: Index, spacing: int = 1) -> Index:
+    """Return where a place lies in a row-major array, whose entries are `spacing` apart."""
     for length, index in zip(shape[::-1], place[::-1], strict=True):
         start, spacing = start.plus(index, spacing) if length > 1 else start, spacing * length
     return start
@@ -78,7 +79,7 @@ class Registers(Stored):
     def at(self, place: Place) -> Value:
         if self.size == 1:
             return self.values[0]
-        index = _flat(self.shape, place, Index())
+        index = flat_index(self.shape, place, Index())
         if index.is_constant:
             return self.values[index.constant]
         number, chosen = index.value(self.code), self.values[0]
@@ -87,7 +88,7 @@ class Registers(Stored):
         return chosen
 
     def put(self, place: Place, value: Value, mask: Value | None = None) -> None:
-        number = _flat(self.shape, place, Index()).value(self.code)
+        number = flat_index(self.shape, place, Index()).value(self.code)
         for i, old in enumerate(self.values):
             self.values[i] = where(
                 number.eq(i) if mask is None else number.eq(i) & mask, value, old
@@ -117,10 +118,10 @@ class Memory(Stored):
         return one
 
     def at(self, place: Place) -> Value:
-        return self.code.load(self.buffer, _flat(self.shape, place, self.start, self.spacing))
+        return self.code.load(self.buffer, flat_index(self.shape, place, self.start, self.spacing))
 
     def put(self, place: Place, value: Value, mask: Value | None = None) -> None:
-        index = _flat(self.shape, place, self.start, self.spacing)
+        index = flat_index(self.shape, place, self.start, self.spacing)
         self.code.store(self.buffer, index, value, mask)
 
 

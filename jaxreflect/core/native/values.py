@@ -8,9 +8,8 @@ optimiser, which would take most of the time, is spared.
 import functools
 import math
 import operator
-import re
 import struct
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -26,7 +25,6 @@ _NAMES |= {np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size i
 
 _TINY = {dtype: np.finfo(dtype).tiny for dtype in (FLOAT32, FLOAT64)}
 
-_OPERANDS = re.compile(r"%\w+")
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _FOLDS: dict[str, Callable[..., np.generic]] = {
     "add": operator.add,
@@ -78,20 +76,24 @@ class Listing:
         self.count = 0
         self.flushes = False
         self.nest: list[int | None] = []
-        self._depths: dict[str, int] = {}
 
     def name(self) -> str:
         """Return a name that is not yet taken."""
         self.count += 1
         return f"v{self.count}"
 
-    def emit(self, dtype: Type, width: int, text: str, state: Hashable = 0) -> "Value":
-        """Append an instruction, unless it has been run in the same `state` but `None`."""
+    def emit(
+        self, dtype: Type, width: int, text: str, *operands: "Value", state: Hashable = 0
+    ) -> "Value":
+        """Append an instruction, unless it has been run in the same `state` but `None`.
+
+        One with the default `state` is pure. It goes before each loop that changes no operand.
+        """
         key = (text, dtype, state)
         if state is None or key not in self.known:
             value = Value(self, dtype, width, "%" + self.name())
-            depth = self._depths[value.name] = self._depth(text) if state == 0 else len(self.nest)
-            if depth < len(self.nest) and (before := self.nest[depth]) is not None:
+            value.depth = self._least_depth(operands) if state == 0 else len(self.nest)
+            if value.depth < len(self.nest) and (before := self.nest[value.depth]) is not None:
                 self.lines[before] += f"\n{value.name} = {text}"
             else:
                 self.lines.append(f"{value.name} = {text}")
@@ -100,10 +102,9 @@ class Listing:
             self.known[key] = value
         return self.known[key]
 
-    def _depth(self, text: str) -> int:
+    def _least_depth(self, operands: Iterable["Value"]) -> int:
         """Return how deep in the nest a pure instruction must be. It leaves no branch."""
-        depth = len(self.nest)
-        least = max((self._depths.get(name, 0) for name in _OPERANDS.findall(text)), default=0)
+        depth, least = len(self.nest), max((value.depth for value in operands), default=0)
         while depth > least and self.nest[depth - 1] is not None:
             depth -= 1
         return depth
@@ -122,9 +123,11 @@ class Listing:
         """Return the lanes' own numbers, times a slope."""
         return Value(self, INT32, width, f"<{', '.join(f'i32 {slope * i}' for i in range(width))}>")
 
-    def call(self, function: str, dtype: Type, width: int, *arguments: str) -> "Value":
-        """Call a pure function on arguments that are each a type and a name."""
-        return self.emit(dtype, width, self.calling(function, type_name(dtype, width), *arguments))
+    def call(self, function: str, width: int, *values: "Value", flags: str = "") -> "Value":
+        """Call a pure function whose result has the type of its arguments."""
+        arguments = [value.typed(width) for value in values] + ([flags] if flags else [])
+        text = self.calling(function, type_name(values[0].dtype, width), *arguments)
+        return self.emit(values[0].dtype, width, text, *values)
 
     def calling(self, function: str, result: str, *arguments: str) -> str:
         """Declare a function, and return the text of a call."""
@@ -150,9 +153,20 @@ class Value:
         choice: A condition and two scalars, if it chooses between those in each lane. A scalar
             factor is then applied to the two, and not to every lane.
         mask: The bits that it may have, if it is an integer.
+        depth: How many loops and branches lie around the instruction that computes it.
     """
 
-    __slots__ = ("choice", "dtype", "listing", "mask", "multiple", "name", "number", "width")
+    __slots__ = (
+        "choice",
+        "depth",
+        "dtype",
+        "listing",
+        "mask",
+        "multiple",
+        "name",
+        "number",
+        "width",
+    )
 
     def __init__(
         self, listing: Listing, dtype: Type, width: int, name: str, number: np.generic | None = None
@@ -161,7 +175,7 @@ class Value:
         self.name, self.number = name, number
         self.multiple: tuple[Value, float] | None = None
         self.choice: tuple[Value, Value, Value] | None = None
-        self.mask = -1
+        self.mask, self.depth = -1, 0
 
     def like(self, other: Operand) -> "Value":
         """Give a Python number this value's type."""
@@ -176,8 +190,9 @@ class Value:
         if self.number is not None:
             return f"splat ({scalar})"
         emit = functools.partial(self.listing.emit, self.dtype, width)
-        first = emit(f"insertelement {vector} poison, {scalar}, i64 0").typed()
-        return emit(f"shufflevector {first}, {vector} poison, <{width} x i32> zeroinitializer").name
+        first = emit(f"insertelement {vector} poison, {scalar}, i64 0", self)
+        lanes = f"<{width} x i32> zeroinitializer"
+        return emit(f"shufflevector {first.typed()}, {vector} poison, {lanes}", first).name
 
     def typed(self, width: int | None = None) -> str:
         """Return the type and the name, as an instruction takes them."""
@@ -204,7 +219,7 @@ class Value:
         elif a.dtype.kind == "f":
             name = f"f{name.removeprefix('f')} contract"
         width = max(a.width, b.width)
-        result = self.listing.emit(dtype, width, f"{name} {a.typed(width)}, {b.at(width)}")
+        result = self.listing.emit(dtype, width, f"{name} {a.typed(width)}, {b.at(width)}", a, b)
         if name == "and" and b.number is not None:
             result.mask = int(b.number.item())
         return result
@@ -239,7 +254,7 @@ class Value:
         if power == 1 or self.number is not None:
             return self * power
         text = f"fmul contract {self.typed()}, {self.like(power).at(self.width)}"
-        product = self.listing.emit(self.dtype, self.width, text)
+        product = self.listing.emit(self.dtype, self.width, text, self)
         product.multiple = (self, power) if _is_modest_power(power) else None
         return product
 
@@ -251,21 +266,22 @@ class Value:
         """Call one of LLVM's own functions whose arguments and result have one type."""
         values = [self, *map(self.like, others)]
         width = max(value.width for value in values)
-        arguments = [value.typed(width) for value in values] + ([flags] if flags else [])
         function = f"llvm.{name}.{suffix(self.dtype, width)}"
-        return self.listing.call(function, self.dtype, width, *arguments)
+        return self.listing.call(function, width, *values, flags=flags)
 
     def cast(self, instruction: str, dtype: Type) -> "Value":
         """Apply one of LLVM's conversions."""
         text = f"{instruction} {self.typed()} to {type_name(dtype, self.width)}"
-        return self.listing.emit(dtype, self.width, text)
+        return self.listing.emit(dtype, self.width, text, self)
 
     def view(self, dtype: Type) -> "Value":
         """Read the same bits as another type."""
         if self.number is not None:
             return self.listing.constant(self.number.view(dtype), dtype)
         if type_name(dtype) == type_name(self.dtype):
-            return Value(self.listing, dtype, self.width, self.name)
+            same = Value(self.listing, dtype, self.width, self.name)
+            same.depth = self.depth
+            return same
         return self.cast("bitcast", dtype)
 
     def to(self, dtype: Type) -> "Value":
@@ -296,10 +312,11 @@ class Value:
     def part(self, first: int, width: int) -> "Value":
         """Return some neighbouring lanes."""
         if width == 1:
-            return self.listing.emit(self.dtype, 1, f"extractelement {self.typed()}, i64 {first}")
+            text = f"extractelement {self.typed()}, i64 {first}"
+            return self.listing.emit(self.dtype, 1, text, self)
         lanes = ", ".join(f"i32 {first + i}" for i in range(width))
         text = f"shufflevector {self.typed()}, {self.typed()}, <{width} x i32> <{lanes}>"
-        return self.listing.emit(self.dtype, width, text)
+        return self.listing.emit(self.dtype, width, text, self)
 
     def __add__(self, other: Operand) -> "Value":
         return self.binary("or" if self.dtype == BOOL else "add", other)
@@ -373,7 +390,7 @@ def where(condition: Value, yes: Operand, no: Operand) -> Value:
         return a if condition.number else b
     width = max(condition.width, a.width, b.width)
     text = f"select {condition.typed(width)}, {a.typed(width)}, {b.typed(width)}"
-    chosen = a.listing.emit(a.dtype, width, text)
+    chosen = a.listing.emit(a.dtype, width, text, condition, a, b)
     chosen.choice = (condition, a, b) if max(a.width, b.width) < width else None
     return chosen
 

@@ -11,8 +11,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from numpy import ndarray
 
 from jaxreflect.core import programs
-from jaxreflect.core.jaxprs import scan_sizes, type_of
-from jaxreflect.core.reference import arrays, elementwise
+from jaxreflect.core.jaxprs import plain_array, plain_type, scan_sizes
+from jaxreflect.core.reference import arrays, elementwise, keys
 
 _ENTRIES_PER_EQUATION = 2000
 """NumPy computes about so many entries in the time that it takes to begin an operation."""
@@ -49,7 +49,7 @@ def _rule(eqn: JaxprEqn) -> arrays.Rule | None:
     for table in (elementwise.EXACT, elementwise.ARITHMETIC, elementwise.ELEMENTARY):
         if name in table:
             return table[name]
-    if rule := arrays.EXACT.get(name) or arrays.ARITHMETIC.get(name):
+    if rule := arrays.EXACT.get(name) or arrays.ARITHMETIC.get(name) or keys.RULES.get(name):
         return functools.partial(rule, **{key: params[key] for key in params.keys() & _names(rule)})
     if name == "convert_element_type":
         return functools.partial(elementwise.convert, dtype=np.dtype(params["new_dtype"]))
@@ -59,7 +59,7 @@ def _rule(eqn: JaxprEqn) -> arrays.Rule | None:
         to_even = params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
         return np.rint if to_even else elementwise.round_half_away
     if name in ("empty", "empty2"):
-        return lambda *_: np.zeros(type_of(eqn.outvars[0]).shape)
+        return lambda *_: np.zeros(plain_type(eqn.outvars[0]).shape)
     if name == "platform_index":
         choices = [names is None or "cpu" in names for names in params["platforms"]]
         return lambda: np.argmax(choices)[...]
@@ -73,7 +73,7 @@ def _steps(jaxpr: Jaxpr) -> list[_Step]:
     for eqn in reversed(jaxpr.eqns):
         if not needed.isdisjoint(eqn.outvars):
             needed.update(var for var in eqn.invars if isinstance(var, Var))
-            rule, dtypes = _rule(eqn), [var.aval.dtype for var in eqn.outvars]  # type: ignore[attr-defined]
+            rule, dtypes = _rule(eqn), [plain_type(var).dtype for var in eqn.outvars]
             steps.append(_Step(eqn, rule, dtypes, 1 + _entries(eqn) // _ENTRIES_PER_EQUATION))
     return steps[::-1]
 
@@ -82,10 +82,6 @@ def _entries(eqn: JaxprEqn) -> int:
     if eqn.primitive.name == "dot_general":
         return programs.work(eqn)
     return programs.size_of(eqn.outvars[0])
-
-
-def _array(value: object, atom: Var | Literal) -> ndarray:
-    return np.asarray(value).astype(atom.aval.dtype, copy=False)  # type: ignore[attr-defined]
 
 
 class Evaluator:
@@ -106,7 +102,7 @@ class Evaluator:
 
     def run(self, closed: ClosedJaxpr, arguments: Sequence[ndarray]) -> list[ndarray]:
         """Return the results of a jaxpr."""
-        typed = list(map(_array, arguments, closed.jaxpr.invars))
+        typed = list(map(plain_array, arguments, closed.jaxpr.invars))
         with np.errstate(all="ignore"):
             return self._call(closed, typed)
 
@@ -114,11 +110,11 @@ class Evaluator:
         jaxpr = closed.jaxpr
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         values.update(
-            zip(jaxpr.constvars, map(_array, closed.consts, jaxpr.constvars), strict=True)
+            zip(jaxpr.constvars, map(plain_array, closed.consts, jaxpr.constvars), strict=True)
         )
 
         def read(atoms: Sequence[Var | Literal]) -> list[ndarray]:
-            return [_array(a.val, a) if isinstance(a, Literal) else values[a] for a in atoms]
+            return [plain_array(a.val, a) if isinstance(a, Literal) else values[a] for a in atoms]
 
         for eqn, rule, dtypes, cost in _steps(jaxpr):
             self.spent += cost
@@ -186,7 +182,7 @@ class Evaluator:
     def _scan(self, eqn: JaxprEqn, operands: list[ndarray]) -> list[ndarray]:
         (a, n), places = scan_sizes(eqn), range(eqn.params["length"])
         carry = operands[a : a + n]
-        stacked = [np.zeros(kind.shape, kind.dtype) for kind in map(type_of, eqn.outvars[n:])]
+        stacked = [np.zeros(kind.shape, kind.dtype) for kind in map(plain_type, eqn.outvars[n:])]
         for i in reversed(places) if eqn.params["reverse"] else places:
             items = [x[i, ...] for x in operands[a + n :]]
             results = self._call(eqn.params["jaxpr"], operands[:a] + carry + items)
