@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxreflect.core import checks, identity
-from jaxreflect.core.functions import capture
+from jaxreflect.core.functions import Constant, capture
 from jaxreflect.core.gradients import refuse_jumps
 from jaxreflect.core.host import is_eager, known, show, warn
 from jaxreflect.core.precision import widening_entry_point
@@ -136,6 +136,8 @@ def _average(
         )
     refuse_unwrapped((sde, interior, boundary), "an ergodic average")
     problem = pose(sde, domain, x0, "x0", 0.0)
+    if not ensemble and isinstance(sde.drift, Constant) and not np.any(known(sde.drift.value)):
+        problem = problem._replace(junction=None)  # with no flow, each material gets its due time
     asked, increments = increments, choose_increments(problem, Observer(), increments)
     given = {"interior": interior, "boundary": boundary}
     functions = {

@@ -70,11 +70,9 @@ class Task:
         if given or not timeline.varies:
             timeline, steps = timeline.given_steps(h)
         else:
-            longest = default_step(problem, timeline.times, coarsening)
-            cap = coarsening * detach(times[-1]) / LEAST_STEPS
-            steps = timeline.default_steps(
-                namespace(longest, cap).minimum(longest, cap), coarsening
-            )
+            cap = detach(times[-1]) / LEAST_STEPS
+            longest = default_step(problem, timeline.times, coarsening, cap)
+            steps = timeline.default_steps(longest, coarsening)
         short = known(steps[0] < 0.9 * detach(h)) if timeline.varies and not given else False
         if equal := timeline.is_plain and short is not None and not short:
             steps = detach(namespace(h).asarray(h))[None]

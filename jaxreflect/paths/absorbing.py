@@ -14,6 +14,7 @@ from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.kernels.exits import absorbs
 from jaxreflect.paths.features import smallest_patch
+from jaxreflect.paths.obstacles import obstacle_radius
 from jaxreflect.paths.problem import Problem
 
 Region: TypeAlias = bool | Callable[[jax.Array], jax.Array | bool] | None
@@ -27,6 +28,9 @@ NO_GRADIENT = (
 
 _STEPS_IN_A_RADIUS = 4
 """Deviations of a step, in the radius of a patch."""
+
+_STEPS_IN_AN_OBSTACLE = 14
+"""The same for an obstacle. A sphere misses about the square of 1 in this many of its exits."""
 
 
 def check_region(absorbing: object, dim: int) -> Captured | None:
@@ -72,11 +76,16 @@ def with_patches(
             found = np.asarray(compute(_marked, test, domain, walls, length))
         return found if stiff is None else found | stiff(walls.point)
 
-    if (radius := smallest_patch(domain, marks)) is None:
-        if isinstance(region, Function):
-            warn(
-                "absorbing is false at every point of the wall that was tried; check it, and if "
-                "its patch is tiny, pass a step_size whose steps are a quarter of its radius"
-            )
-        return problem
-    return problem._replace(lengths=problem.lengths | {"patch": radius / _STEPS_IN_A_RADIUS})
+    radii = {"patch": (smallest_patch(domain, marks), _STEPS_IN_A_RADIUS)}
+    if not domain.convex and domain.dim > 1 and domain.hull is None:
+        starts = None if problem.uniform else known(problem.starts)
+        radii["obstacle"] = obstacle_radius(domain, starts, marks), _STEPS_IN_AN_OBSTACLE
+    lengths = {
+        name: radius / steps for name, (radius, steps) in radii.items() if radius is not None
+    }
+    if not lengths and isinstance(region, Function):
+        warn(
+            "absorbing is false at every point of the wall that was tried; check it, and if its "
+            "patch is tiny, pass a step_size whose steps are a quarter of its radius"
+        )
+    return problem._replace(lengths=problem.lengths | lengths)

@@ -20,10 +20,14 @@ from jaxreflect.domains.search.starts import overview
 from jaxreflect.kernels.fading import has_faded
 from jaxreflect.kernels.folding import first_crossing
 from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.paths.junctions import Junction, find_junction
 
 _CHORDS, _POINTS_ON_A_CHORD = 128, 513
 _JUMP = 0.01
 """The least relative change that is called a jump."""
+
+_DEVIATIONS_IN_A_LAYER = 4
+"""A step of more, which could pass a layer unseen, comes once in 16,000."""
 
 _RAYS = 128
 """From each of the overview's points."""
@@ -136,8 +140,7 @@ def _finest_layer(profile: _Profile) -> float:
     jumps = (changes > _JUMP) & (changes > 5 * np.minimum(beside[:, 2:], beside[:, :-2]))
     rows, places = np.nonzero(jumps)
     runs = (np.diff(places) * gaps[rows[1:]])[np.diff(rows) == 0]
-    # A step of over 4 deviations, which could pass a layer unseen, comes once in 16,000.
-    length = np.quantile(runs, 0.25) / 4 if len(runs) >= _FEW_HITS else np.inf
+    length = np.quantile(runs, 0.25) / _DEVIATIONS_IN_A_LAYER if len(runs) >= _FEW_HITS else np.inf
     smooth = np.where(jumps, 0, changes)
     if smooth.sum(axis=1).max() > 0.1:
         slopes = (smooth / gaps[:, None].clip(1e-300)).ravel()
@@ -147,12 +150,26 @@ def _finest_layer(profile: _Profile) -> float:
     return float(length)
 
 
-def check_material(sde: ReflectedSDE, domain: Geometry, t: Scalar) -> float:
-    """Warn of a jump in `diffusion`. Return the longest step size that resolves a medium."""
+def _conductivity(sde: ReflectedSDE, domain: Geometry, points: Array) -> np.ndarray:
+    """Return a multiple of a scalar K, or NaN outside, with the code that the chords compiled."""
+    count, padded = (
+        points[..., 0].size,
+        np.resize(points, (_CHORDS, _POINTS_ON_A_CHORD, domain.dim)),
+    )
+    values = compute(_material, sde, np.zeros(()), padded)[0][..., 0].astype(float)
+    values = np.where(compute(_inside, domain, padded) & (values > 0), values, np.nan)
+    return values.ravel()[:count].reshape(points.shape[:-1])
+
+
+def check_material(sde: ReflectedSDE, domain: Geometry, t: Scalar) -> tuple[float, Junction | None]:
+    """Warn of a jump in `diffusion`. Return the longest step size that resolves a medium.
+
+    The second result is a point that no step resolves, if the medium has one.
+    """
     medium = sde._medium
     varies = may_jump(sde.diffusion) if medium is None else reads_point(sde.diffusion)
     if not varies or (values := known((sde, domain, t))) is None:
-        return np.inf
+        return np.inf, None
     sde, domain, t = values
     profile = _profile(sde, domain, t)
     if not sde._has_interfaces and (jump := _a_jump(sde, t, profile)) is not None:
@@ -168,12 +185,19 @@ def check_material(sde: ReflectedSDE, domain: Geometry, t: Scalar) -> float:
             "capacity=lambda x: sigma(x)**-2, drift=drift)"
         )
     if medium is None:
-        return np.inf
-    return (min(_finest_layer(profile), 0.1 * float(overview(domain).length)) / profile.spread) ** 2
+        return np.inf, None
+    points, _, room = overview(domain)
+    layer, junction = _finest_layer(profile), None
+    if sde._has_interfaces and domain.dim > 1 and domain.hull is None:
+        time = (min(_DEVIATIONS_IN_A_LAYER * layer, float(room)) / profile.spread) ** 2
+        junction = find_junction(functools.partial(_conductivity, sde, domain), points, time)
+    return (min(layer, 0.1 * float(room)) / profile.spread) ** 2, junction
 
 
 @jax.jit
-def _hits(domain: Geometry, starts: Array, ends: Array) -> tuple[Contact, Array]:
+def first_hits(domain: Geometry, starts: Array, ends: Array) -> tuple[Contact, Array]:
+    """Return the first wall on each of some segments, and whether there is one."""
+
     def hit(x: Array, y: Array) -> tuple[Contact, Array]:
         y = onto_hull(domain, y)
         share, _, naming = first_crossing(domain, x, y, jnp.zeros(()))
@@ -193,7 +217,7 @@ def smallest_patch(domain: Geometry, marks: Callable[[Contact, float], Array]) -
     points, _, length = overview(domain)
     room, starts = float(length), np.repeat(points, _RAYS, axis=0)
     rays = np.random.default_rng(0).normal(size=starts.shape)
-    walls, met = compute(_hits, domain, starts, starts + 3 * room * rays)
+    walls, met = compute(first_hits, domain, starts, starts + 3 * room * rays)
     marked = marks(walls, 0.05 * room) & met
     if not marked.any():
         return None

@@ -32,6 +32,7 @@ from jaxreflect.kernels.corners import hardest_push
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 from jaxreflect.kernels.unwrapping import asks_unwrapped
 from jaxreflect.paths.features import check_material, may_fade, spreads
+from jaxreflect.paths.junctions import Junction
 from jaxreflect.paths.timeline import SAMPLES, Timeline
 from jaxreflect.paths.uniform import check_solid, uniform_points
 
@@ -53,7 +54,14 @@ _UNRESOLVED = {
     "wall": _THIN_WALL,
     "layer": "conductivity or capacity has layers or slopes that a step is too long to resolve; {}",
     "patch": "a patch of the wall that absorbs is small beside a step, which biases the exits; {}",
+    "obstacle": "an obstacle that absorbs is small beside a step, so too few paths exit; {}",
 }
+
+_ALLOWANCES = {"wall": 1, "layer": 2, "patch": 2, "obstacle": 6}
+"""By which a step may pass each limit with no warning. An obstacle then misses 3% of its exits.
+
+Only a thin wall is a matter of all or nothing.
+"""
 
 INTERFACES_HAVE_NO_GRADIENT = (
     "conductivity or capacity may jump, and a gradient through the walk would miss the interface; "
@@ -69,6 +77,7 @@ class Problem(NamedTuple):
         lengths: The longest deviation of a step that resolves each kind of feature of the wall.
         uniform: Whether each path starts at a uniform point. `starts` is then a typical one.
         turns: How many periods beyond any periodic cell each start was given.
+        junction: A point of the medium that no step resolves.
     """
 
     sde: ReflectedSDE
@@ -78,6 +87,7 @@ class Problem(NamedTuple):
     lengths: dict[str, float]
     uniform: bool = False
     turns: Array | None = None
+    junction: Junction | None = None
 
     def origins(self, key: Array, paths: int) -> Array:
         """Return where paths start, with leading axes `(1 or paths, points)`."""
@@ -113,10 +123,11 @@ def pose(sde: object, domain: Domain, x: Numbers | str, name: str, t: Scalar) ->
     if bound._faces is None and bound._heading(t) is not None:
         _check_direction(bound, geometry, t)
     bound = replace(bound, _fades=may_fade(bound, geometry, t))
-    limits = {"layer": check_material(bound, geometry, t)}
+    layer, junction = check_material(bound, geometry, t)
+    limits = {"layer": layer}
     lengths = {"wall": longest_sure_step(geometry) / REACH}
     turns = None if geometry.cell is None else detach(geometry.cell).turns(detach(starts))
-    problem = Problem(bound, geometry, starts, limits, lengths, isinstance(x, str), turns)
+    problem = Problem(bound, geometry, starts, limits, lengths, isinstance(x, str), turns, junction)
     if bound._has_interfaces:
         problem = refuse_gradient(problem, INTERFACES_HAVE_NO_GRADIENT)
     return problem._replace(starts=_in_cell(geometry, problem.starts))
@@ -282,14 +293,19 @@ def widen_for_pilot(problem: Problem, t: Scalar, h: Scalar) -> None:
         widen()
 
 
-def default_step(problem: Problem, t: Scalar = 0.0, coarsening: int = 1) -> Array:
+def default_step(
+    problem: Problem, t: Scalar = 0.0, coarsening: int = 1, longest: Scalar = np.inf
+) -> Array:
     """Return a step that is small beside the room, the drift's time scale and any fine feature.
 
     A `coarsening` makes it longer, but by 4 at most beside such a feature. For `t`, see `at_times`.
+    `longest` is what the job would take anyway, before that coarsening.
     """
     picture, limits = overview(detach(problem.domain)), _limits(problem, t)
     h = at_times(_default_step, problem.sde, t, picture.points[:_PROBES], picture.length)
-    xp, step = namespace(h, limits), coarsening * h
+    xp = namespace(h, limits, longest)
+    h = xp.minimum(h, longest)
+    step = coarsening * h
     for limit in limits.values():
         shortened = xp.minimum(step, 0.9 * limit * min(coarsening, 4))
         step = xp.where(h <= limit * MOST_SHORTENING**2, shortened, step)
@@ -333,9 +349,11 @@ def check_step(problem: Problem, timeline: Timeline, steps: Array, t: Scalar) ->
             f"one step of size {sizes.max():.3g} spans over half the domain, so the result is far "
             f"from the diffusion's; pass a step_size well below {limit:.3g}"
         )
+    if problem.junction and (complaint := problem.junction.complaint(float(sizes.max()))):
+        warn(complaint)
+        return  # the steps that the features below call for would not be enough
     for feature, limits in _limits(problem, times).items():
-        # Only a thin wall is a matter of all or nothing.
-        if (limit := exceeded(limits, 1 if feature == "wall" else 2)) is not None:
+        if (limit := exceeded(limits, _ALLOWANCES[feature])) is not None:
             warn(_UNRESOLVED[feature].format(f"pass a step_size of {0.9 * limit:.2g} or less"))
 
 

@@ -115,8 +115,7 @@ def simulate(
     timeline = survey(functions.values(), problem.domain, t0, t1)
     check_periodic(functions, problem.domain, timeline.times)
     if h is None:
-        longest = default_step(problem, timeline.times)
-        longest = namespace(longest, t0, t1).minimum(longest, detach(t1 - t0) / LEAST_STEPS)
+        longest = default_step(problem, timeline.times, longest=detach(t1 - t0) / LEAST_STEPS)
         sizes = timeline.default_steps(longest)
     else:
         timeline, sizes = timeline.given_steps(h)

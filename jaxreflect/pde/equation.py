@@ -180,12 +180,12 @@ class Equation:
         if self.weights.stiff is not None:
             robin = xp.where(detach(self.weights.stiff), xp.maximum(robin, 0), robin)
         rates = [
-            coarsening / default_step(self.problem, self.timeline.times, coarsening),
             100 * xp.abs(self.samples["potential"]).max(axis=1),
             100 * (self._spread * xp.abs(robin).max(axis=1)) ** 2,
             _LEAST_STEPS / detach(horizon),
         ]
-        longest = coarsening / functools.reduce(namespace(rates).maximum, rates)
+        rate = functools.reduce(namespace(rates).maximum, rates, 1e-30)
+        longest = default_step(self.problem, self.timeline.times, coarsening, 1 / rate)
         return self.timeline.default_steps(longest, coarsening)
 
     def check_steps(self, timeline: Timeline, steps: Array) -> None:
