@@ -19,7 +19,7 @@ from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.grid import Grid, Uniform
 from jaxreflect.paths.periodicity import check_periodic
-from jaxreflect.paths.problem import Problem, check_step, default_step, surface_points
+from jaxreflect.paths.problem import Problem, check_step, default_step, surface_points, with_fading
 from jaxreflect.paths.pulses import LEAST_STEPS
 from jaxreflect.paths.timeline import survey
 from jaxreflect.paths.walks import MirrorWalk, mirror_walk
@@ -65,6 +65,7 @@ class Task:
         """
         problem, times = self.problem, h * stops
         timeline = survey(problem.coefficients.values(), problem.domain, 0.0, times[-1])
+        self.problem = with_fading(problem, timeline.times)
         functions = problem.coefficients | self.functions
         check_periodic(functions, problem.domain, timeline.times, may_unwrap=False)
         if given or not timeline.varies:

@@ -44,7 +44,9 @@ def spreads(sde: ReflectedSDE, t: Scalar, x: Array) -> Array:
 
 
 @jax.jit
-def _faded(sde: ReflectedSDE, domain: Geometry, t: Scalar, points: Array) -> Array:
+def fades(sde: ReflectedSDE, t: Scalar, domain: Geometry, points: Array) -> Array:
+    """Tell whether the noise across the wall closest to any of some points vanishes on it."""
+
     def at(x: Array) -> Array:
         wall = domain.contact(x, outside=False)
         return has_faded(functools.partial(sde._sigma, t), x, wall) & (wall.depth > -1e20)
@@ -56,7 +58,7 @@ def may_fade(sde: ReflectedSDE, domain: Geometry, t: Scalar) -> bool:
     """Tell whether the noise across some wall vanishes on it, or that cannot be ruled out."""
     if not reads_point(sde.diffusion):
         return False
-    found = evaluate(_faded, sde, domain, t, overview(detach(domain)).points)
+    found = evaluate(fades, sde, t, domain, overview(detach(domain)).points)
     return found is None or bool(found)
 
 

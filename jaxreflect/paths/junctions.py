@@ -72,8 +72,8 @@ class Junction(NamedTuple):
         )
         return (
             f"good conductors touch at a corner near x = {show(self.point)}, where the flux is "
-            f"singular. Fluxes and effective conductivities may be off by up to about {error:.0%}, which "
-            f"falls only as step_size^{self.exponent:.2g}; {remedy}"
+            f"singular. Fluxes and effective conductivities may be off by up to about {error:.0%}, "
+            f"which falls only as step_size^{self.exponent:.2g}; {remedy}"
         )
 
 

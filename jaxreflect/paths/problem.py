@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.core.functions import reads_point, reads_time
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import (
     compute,
@@ -31,7 +32,7 @@ from jaxreflect.domains.thickness import longest_sure_step, sped_up
 from jaxreflect.kernels.corners import hardest_push
 from jaxreflect.kernels.sde import ReflectedSDE, bind
 from jaxreflect.kernels.unwrapping import asks_unwrapped
-from jaxreflect.paths.features import check_material, may_fade, spreads
+from jaxreflect.paths.features import check_material, fades, may_fade, spreads
 from jaxreflect.paths.junctions import Junction
 from jaxreflect.paths.timeline import SAMPLES, Timeline
 from jaxreflect.paths.uniform import check_solid, uniform_points
@@ -248,6 +249,15 @@ def at_times(function: Callable[..., Array], sde: ReflectedSDE, t: Scalar, *args
         return _mapped(function)(sde, t, *args)
     batches = np.reshape(t, (-1, min(SAMPLES, np.size(t))))
     return np.concatenate([compute(_mapped(function), sde, batch, *args) for batch in batches])
+
+
+def with_fading(problem: Problem, times: Array) -> Problem:
+    """Tell the equation if its noise vanishes on a wall at a timeline's times, or may do so."""
+    sde, domain = problem.sde, detach(problem.domain)
+    if sde._fades or not (reads_time(sde.diffusion) and reads_point(sde.diffusion)):
+        return problem
+    found = known(at_times(fades, sde, times, domain, overview(domain).points))
+    return problem._replace(sde=replace(sde, _fades=found is None or bool(found.any())))
 
 
 def _limits(problem: Problem, t: Scalar) -> dict[str, Array | float]:

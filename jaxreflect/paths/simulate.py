@@ -32,6 +32,7 @@ from jaxreflect.paths.problem import (
     default_step,
     pose,
     report_trouble,
+    with_fading,
 )
 from jaxreflect.paths.pulses import LEAST_STEPS, shortest
 from jaxreflect.paths.result import Paths, Trace, paths_of
@@ -113,6 +114,7 @@ def simulate(
     problem, guarded = refuse_jumps(with_patches(problem, region), {"integrate": integrand})
     functions = problem.coefficients | guarded
     timeline = survey(functions.values(), problem.domain, t0, t1)
+    problem = with_fading(problem, timeline.times)
     check_periodic(functions, problem.domain, timeline.times)
     if h is None:
         longest = default_step(problem, timeline.times, longest=detach(t1 - t0) / LEAST_STEPS)

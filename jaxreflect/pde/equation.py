@@ -34,6 +34,7 @@ from jaxreflect.paths.problem import (
     default_step,
     surface_points,
     vouch,
+    with_fading,
 )
 from jaxreflect.paths.timeline import Timeline, survey
 from jaxreflect.paths.walks import MirrorWalk, mirror_walk
@@ -122,6 +123,7 @@ class Equation:
         timed = [term for name, term in guarded.items() if weights.timed and name != "terminal"]
         functions = [*problem.coefficients.values(), *timed, *others]
         timeline, t = survey(functions, problem.domain, *interval), interval[sense < 0]
+        problem = with_fading(problem, timeline.times)
         equation = Equation(key, problem, replace(weights, **guarded), t, timeline, progress)
         named = {"initial" if (k, sense) == ("terminal", -1) else k: v for k, v in guarded.items()}
         named |= problem.coefficients
