@@ -21,7 +21,7 @@ from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import MAX_STEPS, Clock, Run
 from jaxreflect.errors import Interrupted
 from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import honouring
+from jaxreflect.kernels.unwrapping import honouring, still_asking
 from jaxreflect.paths import grid
 from jaxreflect.paths.absorbing import NO_GRADIENT, Region, check_region, with_patches
 from jaxreflect.paths.periodicity import check_periodic
@@ -112,6 +112,7 @@ def simulate(
         "lower num_paths, shorten save_at, or use rf.ensemble_average, which stores no path",
     )
     problem, guarded = refuse_jumps(with_patches(problem, region), {"integrate": integrand})
+    guarded = still_asking(guarded, {"integrate": integrand})
     functions = problem.coefficients | guarded
     timeline = survey(functions.values(), problem.domain, t0, t1)
     problem = with_fading(problem, timeline.times)

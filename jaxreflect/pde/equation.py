@@ -22,6 +22,7 @@ from jaxreflect.engine.pool import pool
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
 from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.unwrapping import still_asking
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.absorbing import NO_GRADIENT, with_patches
 from jaxreflect.paths.features import spreads
@@ -38,7 +39,7 @@ from jaxreflect.paths.problem import (
 )
 from jaxreflect.paths.timeline import Timeline, survey
 from jaxreflect.paths.walks import MirrorWalk, mirror_walk
-from jaxreflect.pde.weights import FeynmanKac, is_complex
+from jaxreflect.pde.weights import ON_THE_WALL, FeynmanKac, is_complex
 
 DEFAULT_PATHS = 2**16
 
@@ -69,7 +70,7 @@ def _probe(weights: FeynmanKac, domain: Geometry, times: Array, points: Array) -
         moving = weights.timed and reads_time(term)
         return jax.vmap(over_points, (0, None))(times if moving else times[:1], where)
 
-    places = {"source": points, "potential": points, "robin": surface, "flux": surface}
+    places = {"source": points, "potential": points} | dict.fromkeys(ON_THE_WALL, surface)
     values = {name: sample(name, where) for name, where in places.items()}
     return values | {"terminal": jax.vmap(weights.terminal or (lambda x: 0.0))(points)}
 
@@ -121,6 +122,7 @@ class Equation:
         """
         problem, guarded = refuse_jumps(problem, weights.coefficients)
         timed = [term for name, term in guarded.items() if weights.timed and name != "terminal"]
+        guarded = still_asking(guarded, weights.coefficients)
         functions = [*problem.coefficients.values(), *timed, *others]
         timeline, t = survey(functions, problem.domain, *interval), interval[sense < 0]
         problem = with_fading(problem, timeline.times)
@@ -129,7 +131,7 @@ class Equation:
         named |= problem.coefficients
         check_periodic(named, problem.domain, timeline.times, may_unwrap=may_unwrap)
         for name, values in (known(equation.samples) or {}).items():
-            if np.isnan(values).any() and not (name in ("robin", "flux") and weights.region):
+            if np.isnan(values).any() and not (name in ON_THE_WALL and weights.region):
                 raise ValueError(f"{name} is NaN in the domain; make it finite there")
         equation._meet_walls(step_size)
         return equation

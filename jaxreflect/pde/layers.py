@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import checks
-from jaxreflect.core.functions import Function, capture
+from jaxreflect.core.functions import Function, capture, reads_time
 from jaxreflect.core.host import compute, detach, is_traced, known, namespace, warn
 from jaxreflect.core.numerics import FAR, norm, select
 from jaxreflect.core.pairs import joined
@@ -42,11 +42,14 @@ from jaxreflect.paths.walks import Moment
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.field import GridSolution, interpolate
 from jaxreflect.pde.parabolic import orient
-from jaxreflect.pde.weights import FeynmanKac, is_complex
+from jaxreflect.pde.weights import ON_THE_WALL, FeynmanKac, is_complex
 
 _MARGIN = 2
 _CELLS_IN_A_WALL = 3
 """With fewer, the cubics on one side of a wall read the values of the other."""
+
+_UNRESOLVED = 0.02
+"""The share of a wall's data, over time, that may come in steps too short for the spacing."""
 
 _MOST_NODES = (20_000, 250_000, 250_000)
 
@@ -201,7 +204,9 @@ def solve_on_grid(
         raise DomainError(
             "a grid needs finite bounds; pass bounds=, or intersect domain with a Box"
         )
-    shape, gaps = _choose_nodes(equation, prepared, upper - lower, _longest_step(grid, h), spacing)
+    shape, gaps = _choose_nodes(
+        equation, prepared, upper - lower, _step_to_resolve(equation, grid, h), spacing
+    )
     origin, grid = lower - _MARGIN * gaps, equation.guard(grid)
     sde, geometry, centre, *_ = equation.problem
     terms = sde, geometry, equation.weights, function
@@ -215,10 +220,25 @@ def solve_on_grid(
     return GridSolution(field, origin, gaps, prepared)
 
 
-def _longest_step(grid: Grid, given: Array | None) -> Array:
+def _step_to_resolve(equation: Equation, grid: Grid, given: Array | None) -> Array:
+    """Return the step that the spacing must suit: the longest, or that of a pulse on the wall.
+
+    A wall's data reach only a step's length inward, which the nodes must resolve.
+    """
     if isinstance(grid, Uniform):
         return namespace(grid.h).asarray(grid.h)
-    return grid.sizes.max() if given is None or known(grid.sizes) is not None else given
+    if (values := known((grid, equation.samples, equation.timeline))) is None:
+        return grid.sizes.max() if given is None else given
+    grid, samples, timeline = values
+    stages = np.searchsorted(grid.sense * grid.origins, grid.sense * timeline.times, "right") - 1
+    sizes, step = np.asarray(grid.sizes)[stages], np.max(grid.sizes)
+    order, durations = sizes.argsort(), timeline.around(np.array(np.inf), timeline.times)
+    for name in ON_THE_WALL:
+        if reads_time(getattr(equation.weights, name)):
+            amounts = (durations * np.nan_to_num(np.abs(samples[name])).max(axis=1))[order].cumsum()
+            if (counts := (amounts > _UNRESOLVED * amounts[-1]) & (sizes[order] > 0)).any():
+                step = min(step, sizes[order][counts.argmax()])
+    return np.asarray(step)
 
 
 def _capture_reaction(reaction: Callable[..., Numbers], weights: FeynmanKac, dim: int) -> Function:

@@ -28,6 +28,8 @@ from jaxreflect.paths.walks import Moment, Observer
 
 Term = Captured | None
 
+ON_THE_WALL = ("robin", "flux", "dirichlet")
+
 
 def terms(dim: int, timed: bool, **given: object) -> dict[str, Term]:
     """Capture scalar coefficients. One that is absent or zero becomes `None`, and costs nothing."""

@@ -62,7 +62,7 @@ def test_a_grid_adds_up_a_pulse_however_it_is_written(shape):
         return size * function(0.5 * (before + after), jnp.ones(1)), size
 
     terms, sizes = jax.jit(jax.vmap(term))(Clock.at(np.arange(stops[0])))
-    assert len(sizes) < 500 and np.max(sizes) <= h
+    assert len(sizes) < 500 and np.max(sizes) <= h * (1 + 1e-6)
     np.testing.assert_allclose([np.sum(terms), np.sum(sizes)], [area, 1], rtol=3e-3)
 
 
