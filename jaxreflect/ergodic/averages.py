@@ -221,6 +221,7 @@ def _to_tolerance(task: Task, goal: multilevel.Goal, monitor: Monitor) -> Averag
         return Averages(**fields)
 
     marks = np.array([skipped, skipped + counted])
+    task.check_horizon(*h * marks)
     grid, stops, _ = task.grid(h, marks, given=False, coarsening=multilevel.COARSENING)
     walk = task.walk(grid, h * skipped, "normal")
     job = multilevel.Job(walk, task.state, stops[1:], results, wanted)

@@ -39,6 +39,7 @@ def make_plan(
         time = relaxation_time(task.key, task.problem)
         burn_in = 8 * time if burn_in is None else burn_in
         t1 = burn_in + (4 if task.ensemble else 40) * time
+        task.check_horizon(burn_in, t1)
     elif burn_in is None:
         burn_in = t1 * (0.5 if task.ensemble else 0.1)
     if step_size is None:

@@ -4,11 +4,12 @@ import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import identity
 from jaxreflect.core.functions import Function
-from jaxreflect.core.host import compute, detach, known, namespace
+from jaxreflect.core.host import compute, detach, known, namespace, warn
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry
@@ -19,10 +20,20 @@ from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.grid import Grid, Uniform
 from jaxreflect.paths.periodicity import check_periodic
-from jaxreflect.paths.problem import Problem, check_step, default_step, surface_points, with_fading
+from jaxreflect.paths.problem import (
+    Problem,
+    at_times,
+    check_step,
+    default_step,
+    surface_points,
+    with_fading,
+)
 from jaxreflect.paths.pulses import LEAST_STEPS
-from jaxreflect.paths.timeline import survey
+from jaxreflect.paths.timeline import SAMPLES, survey
 from jaxreflect.paths.walks import MirrorWalk, mirror_walk
+
+_LATER = 1e4
+"""Horizons, up to which the equation is tried to see whether it has settled."""
 
 
 @jax.jit
@@ -42,6 +53,11 @@ def _probe(
             *([] if sde._faces is None else [sde._faces.directions]),
         ),
     }
+
+
+@jax.jit
+def _coefficients(sde: ReflectedSDE, t: Array, points: Array) -> jax.Array:
+    return jax.vmap(lambda x: jnp.append(sde.drift(t, x), sde.diffusion(t, x)))(points)
 
 
 @dataclasses.dataclass
@@ -66,8 +82,7 @@ class Task:
         problem, times = self.problem, h * stops
         timeline = survey(problem.coefficients.values(), problem.domain, 0.0, times[-1])
         self.problem = with_fading(problem, timeline.times)
-        functions = problem.coefficients | self.functions
-        check_periodic(functions, problem.domain, timeline.times, may_unwrap=False)
+        check_periodic(problem, self.functions, timeline.times, may_unwrap=False)
         if given or not timeline.varies:
             timeline, steps = timeline.given_steps(h)
         else:
@@ -81,6 +96,21 @@ class Task:
         if equal:
             return Uniform(0.0, h), stops, True
         return *timeline.grid(np.zeros(()), times, steps, h if given else None), False
+
+    def check_horizon(self, burn_in: Array, t1: Array) -> None:
+        """Warn if the equation still changes after a burn-in, when a pilot run chose `t1`."""
+        sde = self.problem.sde
+        if not sde._depends_on_time or (values := known((sde, self.points, burn_in, t1))) is None:
+            return
+        sde, points, burn_in, t1 = values
+        times = burn_in + t1 * np.geomspace(1 / _LATER, _LATER, SAMPLES)
+        later = at_times(_coefficients, sde, times, points)
+        if not np.allclose(later, later[0], 1e-2, 1e-2 * np.abs(later).mean(), equal_nan=True):
+            warn(
+                f"sde keeps changing in time, and the horizon of {t1:.3g} that a pilot run chose "
+                "takes no account of that, so the averages may be far from their limits; pass t1 "
+                "and burn_in, with no tolerance, that span whole periods of any forcing"
+            )
 
     def walk(self, grid: Grid, burn_in: Array | None, increments: str | None) -> MirrorWalk:
         interior, boundary = self.functions["interior"], self.functions["boundary"]

@@ -74,7 +74,7 @@ def relaxation_time(key: Array, problem: Problem) -> Array:
         raise ValueError(
             f"the paths still remember their start after time {float(pilot.steps * h):.3g}, so no "
             "horizon can be chosen; check that the domain is connected and the process ergodic, "
-            "or pass t1 and step_size"
+            "as it is not under a forcing in time, or pass t1 and step_size"
         )
     xp = namespace(pilot)
     return 1.2 * pilot.steps * h / -xp.log(xp.clip(pilot.memory, 0.1, 0.9))

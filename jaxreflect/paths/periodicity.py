@@ -1,5 +1,7 @@
 """Warning of a function that gets wrapped positions, but was written for the whole space."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.kernels.unwrapping import asks_unwrapped
-from jaxreflect.paths.problem import surface_points
+from jaxreflect.paths.problem import Problem, surface_points
 
 _POINTS, _TIMES = 32, 64
 _MOST_AXES = 16
@@ -77,37 +79,43 @@ def _lines(domain: Geometry, axis: int, on_wall: bool) -> tuple[Array, Array]:
     return lines, open_
 
 
+def _broken_axis(function: object, domain: Geometry, times: Array, on_wall: bool) -> int | None:
+    """Return a periodic axis along which a function that gets wrapped positions does not repeat."""
+    reads = reads_point(function) or reads_point(getattr(function, "logdensity", None))
+    if not reads or asks_unwrapped(function) or (values := known((function, times))) is None:
+        return None
+    assert domain.cell is not None
+    for axis in domain.cell.axes[:_MOST_AXES]:
+        lines, open_ = _lines(domain, axis, on_wall)
+        found = compute(_values, values[0], values[1][:_TIMES], lines.reshape(-1, domain.dim))
+        with np.errstate(invalid="ignore"):
+            if (_breaks(found.reshape(len(found), *lines.shape[:2], -1)) & open_).any():
+                return axis
+    return None
+
+
 def check_periodic(
-    functions: dict[str, object], domain: Geometry, times: Array, *, may_unwrap: bool = True
+    problem: Problem, functions: Mapping[str, object], times: Array, *, may_unwrap: bool = True
 ) -> None:
-    """Warn of each captured function that gets wrapped positions, and is seen not to repeat."""
-    if domain.cell is None:
+    """Warn if the equation or a job's captured function is seen not to repeat with the cell."""
+    if (domain := known(problem.domain)) is None or domain.cell is None:
         return
-    for name, function in functions.items():
-        reads = reads_point(function) or reads_point(getattr(function, "logdensity", None))
-        if not reads or asks_unwrapped(function):
+    own, medium = problem.coefficients, problem.sde._medium
+    if medium is not None:
+        own = {"conductivity": medium.conductivity, "capacity": medium.capacity} | own
+    elif hasattr(own["drift"], "logdensity"):
+        own = {"the gradient of logdensity": own["drift"]}
+    for name, function in (own | dict(functions)).items():
+        if (axis := _broken_axis(function, domain, times, name in _ON_THE_WALL)) is None:
             continue
-        if (values := known((function, domain, times))) is None:
-            continue
-        function, fixed, when = values
-        assert fixed.cell is not None
-        for axis in fixed.cell.axes[:_MOST_AXES]:
-            lines, open_ = _lines(fixed, axis, name in _ON_THE_WALL)
-            found = compute(_values, function, when[:_TIMES], lines.reshape(-1, fixed.dim))
-            with np.errstate(invalid="ignore"):
-                broken = _breaks(found.reshape(len(found), *lines.shape[:2], -1)) & open_
-            if broken.any():
-                _warn(name, axis, float(fixed.cell.periods[axis]), may_unwrap)
-                break
-
-
-def _warn(name: str, axis: int, period: float, may_unwrap: bool) -> None:
-    remedy = (
-        "To follow paths out of the cell, use rf.simulate or rf.solve_parabolic with rf.unwrapped"
-    )
-    warn(
-        f"{name} is not periodic in x[{axis}], but it is given positions that are wrapped into the "
-        f"cell, whose period is {period:.6g}. "
-        + (f"To count every turn, pass rf.unwrapped({name})" if may_unwrap else remedy)
-        + ". If it is meant to repeat in each cell, take x modulo the period within it"
-    )
+        is_plain = name in functions or (medium is None and name in problem.coefficients)
+        remedy = (
+            f"To count every turn, pass rf.unwrapped({name}). " if may_unwrap and is_plain else ""
+        )
+        warn(
+            f"{name} is not periodic in x[{axis}], but it is given positions that are wrapped into "
+            f"the cell, whose period is {domain.cell.periods[axis]:.6g}. {remedy}If it is meant to "
+            "repeat in each cell, take x modulo the period within it"
+        )
+        if not is_plain:  # the equation's other coefficients are made from this one
+            return

@@ -59,6 +59,7 @@ class Stages(NamedTuple):
         count: How many are no padding.
         reached: Where the search stopped. That is the last end, unless there was too much to find.
         blur: The largest share of a value's integral that the rounding of time leaves in doubt.
+        singular: Whether a value is infinite at an end of the interval.
     """
 
     ends: Array
@@ -67,6 +68,7 @@ class Stages(NamedTuple):
     count: Array
     reached: Array
     blur: Array
+    singular: Array
 
 
 class _Sizes(NamedTuple):
@@ -197,4 +199,5 @@ def find_stages(signals: Signals, t0: Array, t1: Array) -> Stages:
         count + 1,
         xp.where(now.t < last, now.t, t1),
         now.blur.max(),
+        (first.t > t0) | (last < t1),
     )

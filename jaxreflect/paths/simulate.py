@@ -116,7 +116,7 @@ def simulate(
     functions = problem.coefficients | guarded
     timeline = survey(functions.values(), problem.domain, t0, t1)
     problem = with_fading(problem, timeline.times)
-    check_periodic(functions, problem.domain, timeline.times)
+    check_periodic(problem, guarded, timeline.times)
     if h is None:
         longest = default_step(problem, timeline.times, longest=detach(t1 - t0) / LEAST_STEPS)
         sizes = timeline.default_steps(longest)

@@ -1,5 +1,6 @@
 """What a job's coefficients do in time, and the grids whose steps follow that."""
 
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -38,6 +39,9 @@ _TOO_LONG = 16
 _PULSE = 4
 """A fast stage that needs fewer steps than this holds no pulse, as at the start of a root."""
 
+_GROWTH, _STEPS_IN_A_GRADE, _MOST_GROWTHS = 3.0, 16, 16
+"""Of graded steps. The root of the growth is irrational, so no two grades share a lattice."""
+
 _SPARE_STEPS, _LEAST_SPARE = 512, 64
 """For pulses whose times are traced, beside a given step's own: in all, and between two stops."""
 
@@ -54,6 +58,7 @@ class Timeline(NamedTuple):
         count: The stages before any padding.
         varies: Whether anything depends on time.
         lost: Whether a traced search ran out of room, so that no grid is right.
+        singular: Whether a coefficient is infinite at an end, as the drift of a bridge is.
     """
 
     edges: Array
@@ -62,6 +67,7 @@ class Timeline(NamedTuple):
     count: Array
     varies: bool = True
     lost: Array | bool = False
+    singular: Array | bool = False
 
     @staticmethod
     def steady(t0: Scalar, t1: Scalar) -> "Timeline":
@@ -127,7 +133,10 @@ class Timeline(NamedTuple):
         rates = xp.where(
             self.jumps.any() & (pieces > 0), share / xp.where(pieces > 0, pieces, 1), 0
         )
-        return _within(steps, xp.maximum(self.rates, rates) / coarsening)
+        steps = _within(steps, xp.maximum(self.rates, rates) / coarsening)
+        # The middle of a shorter step could round to the end.
+        least = 4 * coarsening * shortest(self.edges[1:], self.edges[-1] - self.edges[0])
+        return xp.where(self.singular, xp.maximum(steps, least), steps)
 
     def given_steps(self, h: Scalar) -> tuple["Timeline", Array]:
         """Return the stages that a user's step must follow, and the step in each.
@@ -148,6 +157,22 @@ class Timeline(NamedTuple):
             jumps = np.isin(ends[full], ends[self.jumps])
             kept = Timeline(np.append(edges[0], ends[full]), kept.rates[full], jumps, full.sum())
         return kept, _within(h, kept.rates)
+
+    def graded(self, steps: Array) -> tuple["Timeline", Array]:
+        """Cut concrete stages, so that a step grows by degrees on leaving shorter ones."""
+        if self.is_plain or is_traced(self, steps):
+            return self, steps
+        sizes, rows = np.minimum(steps, np.where(self.lengths > 0, self.lengths, np.inf)), []
+        beside = np.pad(sizes, 1, "edge")
+        for i, (start, end) in enumerate(itertools.pairwise(self.edges)):
+            ladders = beside[[i, i + 2], None] * _GROWTH ** np.arange(1, _MOST_GROWTHS)
+            left, right = (_STEPS_IN_A_GRADE * row[row < sizes[i]].cumsum() for row in ladders)
+            cuts = np.unique(np.r_[start, start + left, end - right, end].clip(start, end))
+            for a, b in itertools.pairwise(cuts):
+                near = ladders[:, 0] + (_GROWTH - 1) * np.r_[a - start, end - b] / _STEPS_IN_A_GRADE
+                rows.append((b, self.rates[i], self.jumps[i] and b == end, min(steps[i], *near)))
+        ends, rates, jumps, steps = map(np.array, zip(*rows, strict=True))
+        return Timeline(np.append(self.edges[0], ends), rates, jumps, np.asarray(len(ends))), steps
 
     def cut(self, t0: Array, times: Array, steps: Array) -> tuple[Array, Array, Array]:
         """Cut the stages at rising `times`, the last of which is the end.
@@ -228,6 +253,7 @@ def survey(coefficients: Iterable[object], domain: Geometry, t0: Scalar, t1: Sca
     xp = namespace(stages, t0, t1)
     ends = xp.where(np.arange(len(stages.ends)) < stages.count - 1, stages.ends, t1).clip(t0, t1)
     line = Timeline(xp.append(t0, ends), stages.rates, stages.jumps, stages.count)
+    line = line._replace(singular=stages.singular)
     if is_traced(stages):
         return line._replace(lost=stages.reached < t1)
     if stages.blur > _BLUR:

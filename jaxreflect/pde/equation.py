@@ -128,8 +128,7 @@ class Equation:
         problem = with_fading(problem, timeline.times)
         equation = Equation(key, problem, replace(weights, **guarded), t, timeline, progress)
         named = {"initial" if (k, sense) == ("terminal", -1) else k: v for k, v in guarded.items()}
-        named |= problem.coefficients
-        check_periodic(named, problem.domain, timeline.times, may_unwrap=may_unwrap)
+        check_periodic(problem, named, timeline.times, may_unwrap=may_unwrap)
         for name, values in (known(equation.samples) or {}).items():
             if np.isnan(values).any() and not (name in ON_THE_WALL and weights.region):
                 raise ValueError(f"{name} is NaN in the domain; make it finite there")
@@ -174,6 +173,10 @@ class Equation:
         return at_times(_widest_spread, self.problem.sde, self.timeline.times, first)
 
     @property
+    def _wall_changes(self) -> bool:
+        return self.weights.timed and any(reads_time(getattr(self.weights, n)) for n in ON_THE_WALL)
+
+    @property
     def inputs(self) -> Tree:
         return self.key, self.problem, self.weights, self.t, self.timeline.edges
 
@@ -205,17 +208,26 @@ class Equation:
         check_step(self.problem, timeline, steps, self.t)
 
     def grid(
-        self, until: Scalar, h: Scalar | None, sense: float = 1.0, coarsening: int = 1
+        self,
+        until: Scalar,
+        h: Scalar | None,
+        sense: float = 1.0,
+        coarsening: int = 1,
+        *,
+        graded: bool = False,
     ) -> tuple[Grid, Array]:
         """Return a checked grid from `t` to `until` with steps of at most `h`, and its length.
 
-        A coarsened grid is the first level of several.
+        A coarsened grid is the first level of several. A `graded` one is for a method that has
+        only steps of ±1.
         """
         timeline, horizon = self.timeline, sense * (until - self.t)
         if h is None:
             steps = self.steps(horizon, coarsening)
         else:
             timeline, steps = timeline.given_steps(h)
+        if graded and self._wall_changes:
+            timeline, steps = timeline.graded(steps)
         t, until = (namespace(x).asarray(x) for x in (self.t, until))
         grid, stops = timeline.grid(t, until[None], steps, h, sense)
         if timeline.is_plain:
@@ -228,6 +240,9 @@ class Equation:
         return starts, self.weights.first_weight(np.ones((1, starts.shape[1]))), *turns
 
     def _walk(self, grid: Grid, increments: str | None) -> MirrorWalk:
+        if increments is None and self._wall_changes and not self.timeline.is_plain:
+            # The lattice of long ±1 steps is too coarse for the layer that a brief pulse heats.
+            increments = "normal"
         return mirror_walk(self.problem, self.guard(grid), self.weights, increments)
 
     def _at_points(self, records: Tree, name: str = "value") -> Array:

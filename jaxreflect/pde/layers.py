@@ -193,7 +193,7 @@ def solve_on_grid(
     equation = Equation.of(
         key, problem, weights, h, False, (t0, t1), sense, others, may_unwrap=False
     )
-    grid, steps = equation.grid(until, h, sense)
+    grid, steps = equation.grid(until, h, sense, graded=True)
     lower, upper = compute(lambda d: d.bounds(), detach(prepared))
     if is_traced(steps, lower, upper):
         raise TypeError(

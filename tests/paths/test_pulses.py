@@ -98,6 +98,11 @@ def test_a_pulse_that_float32_blurs_is_run_in_float64(key):
     np.testing.assert_allclose(paths.integral, 1, rtol=1e-6)
 
 
+def test_a_bridge_reaches_its_end(key):
+    sde = rf.ReflectedSDE(lambda t, x: (0.7 - x) / (1 - t), 0.1)
+    np.testing.assert_allclose(rf.simulate(key, sde, UNIT, 0.3, num_paths=32).final, 0.7, atol=1e-3)
+
+
 def test_noise_that_is_switched_on_later_still_vanishes_at_the_wall(key):
     sde = rf.ReflectedSDE(0, lambda t, x: (t > 0.5) * jnp.sqrt(x))
     x = rf.simulate(key, sde, rf.Box(0, np.inf), 0.01, step_size=0.01, num_paths=2**16).final
@@ -108,6 +113,12 @@ def test_the_averages_meet_a_pulse(key):
     sde, first = rf.ReflectedSDE(kick, 0.02), lambda x: x[0]
     found = rf.time_average(key, sde, UNIT, 0.3, first, t1=1, burn_in=0.6)
     assert_estimates(found.interior, 0.5, sharper_than=6e-4)
+
+
+def test_a_horizon_that_ends_before_a_switch_warns(key):
+    sde = rf.ReflectedSDE(lambda t, x: 1.0 * (t > 500), 1)
+    with pytest.warns(rf.SamplingWarning, match="keeps changing in time"):
+        rf.time_average(key, sde, UNIT, 0.3, num_chains=64)
 
 
 @pytest.mark.parametrize("sizes", [{"step_size": 0.05, "num_paths": 4096}, {"tolerance": 0.002}])
