@@ -27,7 +27,8 @@ def _new_names(
 
     Variables and axes share one namespace there, and an axis silently takes a variable's place.
     """
-    names, changes = list(dict.fromkeys(names)), {}
+    names = list(dict.fromkeys(names))
+    changes: dict[str, str] = {}
     for name in names:
         new = name if slashes or not isinstance(name, str) else name.replace("/", ".")
         if new == name and name not in reserved:
