@@ -117,7 +117,7 @@ def read(path: Path, *kinds: str) -> tuple[dict[str, Json], dict[str, Array]]:
                 f"{str(path)!r} has format version {header['version']}, and this jaxreflect reads "
                 f"up to {VERSION}; upgrade jaxreflect"
             )
-        arrays = _Entries(path, {name: archive[name] for name in archive.files if name != _HEADER})
+        arrays: dict[str, Array] = _Entries(path, {n: archive[n] for n in archive if n != _HEADER})
     for name, array in arrays.items():
         if not isinstance(array, np.ndarray) or array.dtype.kind not in "biufc":
             raise damaged(path, f"{name!r} is not an array of numbers")

@@ -15,7 +15,7 @@ from jaxreflect.sampling.result import Samples
 
 if TYPE_CHECKING:
     from cobra import Model, Reaction
-    from optlang.interface import Variable
+    from optlang.interface import Variable  # type: ignore[import-untyped]
     from pandas import DataFrame
 
 __all__ = ["fluxes", "to_polytope"]

@@ -38,7 +38,7 @@ def _beyond(value: Array, allowed: Tree) -> Array | None:
     lower = getattr(allowed, "lower_bound", 0 if is_simplex else -np.inf)
     upper, slack = getattr(allowed, "upper_bound", np.inf), _ROUNDINGS * rounding()
     beyond = (value < lower - slack * (1 + abs(lower))) | (value > upper + slack * (1 + abs(upper)))
-    return beyond.any(axis=tuple(range(-rank, 0)))
+    return jnp.any(beyond, axis=tuple(range(-rank, 0)))
 
 
 def _faults(distribution: Tree, used: Array | bool = True) -> Iterator[tuple[str, Array]]:
@@ -51,7 +51,7 @@ def _faults(distribution: Tree, used: Array | bool = True) -> Iterator[tuple[str
         if not isinstance(value, jax.core.Tracer) or _is_dependent(allowed):
             continue
         if (beyond := _beyond(value, allowed)) is not None:
-            yield f"{type(distribution).__name__}'s {name}", _where_used(beyond, used).any()
+            yield f"{type(distribution).__name__}'s {name}", jnp.any(_where_used(beyond, used))
     for item in held.values():
         for part in item if isinstance(item, list | tuple) else [item]:
             if isinstance(part, _distributions.Distribution):

@@ -35,7 +35,7 @@ _converting: contextvars.ContextVar[Tree] = contextvars.ContextVar("converting",
 def _checked(failure: float, value: Array, *conditions: Array) -> Array:
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return value  # an assertion about a shape, which must stay concrete
-    holds = functools.reduce(jnp.logical_and, map(jnp.all, conditions), True)
+    holds = jnp.array([jnp.all(condition) for condition in conditions], bool).all()
     return jnp.where(holds, value, failure)
 
 
