@@ -13,6 +13,7 @@ from jaxreflect.domains.polytopes.elimination import null_space, slabs_of
 from jaxreflect.domains.polytopes.facets import Facets, Span, SparseFacets, _plane
 from jaxreflect.domains.shapes.polytope import linear_structure
 from tests.domains.networks import badly_scaled, pathways
+from tests.helpers import assert_estimates, chain_mean
 
 
 def test_twenty_thousand_variables_stay_sparse():
@@ -113,3 +114,20 @@ def test_a_point_outside_by_a_rounding_is_mended_and_others_are_counted():
     assert (
         x[0, 0] >= 0 and x[1, 0] <= 600 + 1e-12 and np.abs(x[:2].sum(axis=1) - 1000).max() < 1e-11
     )
+
+
+def wedge(angle):
+    return np.array([[1, -1, 0], [-1, 1 - angle, 0]])
+
+
+def test_a_thin_wedge_is_sampled_along_its_length(key):
+    out = rf.sample(key, None, rf.Polytope(wedge(1e-9), 0, lower=0, upper=[2, 1, 1]), num_draws=50)
+    assert_estimates(chain_mean(out.draws), [2 / 3, 2 / 3, 1 / 2], sharper_than=0.005)
+
+
+@pytest.mark.parametrize(("angle", "dim"), [(1e-9, 3), (1e-10, 3), (0, 2), (-1e-9, 1)])
+def test_a_wedge_keeps_its_dimension_in_any_frame(angle, dim):
+    rng = np.random.default_rng(0)
+    frame, shift = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=3)
+    rows, limits = np.r_[wedge(angle), -np.eye(3), np.eye(3)] @ frame, np.repeat([0, 1], [5, 3])
+    assert rf.Polytope(rows, limits + rows @ shift).geometry().chart.dim == dim

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +22,7 @@ from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.polytopes.programs import Rows
 from jaxreflect.domains.polytopes.rounding import Frame
 from jaxreflect.domains.polytopes.sparse import as_csr
+from jaxreflect.domains.polytopes.wedges import sides_of_wedges
 from jaxreflect.errors import EmptyDomainError
 
 if TYPE_CHECKING:
@@ -174,6 +175,25 @@ def _times(matrix: csr_array, other: np.ndarray) -> np.ndarray:
     return np.asarray((matrix.toarray() if full else matrix) @ other)
 
 
+def _equalities(
+    rows: Rows, tight: np.ndarray, precision: float, report: Callable[[str], None]
+) -> Iterator[tuple[np.ndarray, NullSpace]]:
+    """Return the rows that may hold with equality everywhere, and their solutions.
+
+    The fewest come first. Only a point that is clear of all walls proves that a wedge is open.
+    """
+    report("finding hidden equalities")
+    equal, found = programs.always_tight(rows, tight), []
+    while True:
+        check_dimension(rows.matrix.shape[1] - int(equal.sum()), 0, "")
+        report("solving the equalities")
+        space = null_space(rows.matrix[np.flatnonzero(equal)], precision)
+        found.append((equal, space))
+        if not (sides := sides_of_wedges(rows, equal, len(space.independent), precision)).any():
+            return reversed(found)
+        equal = equal & ~sides
+
+
 def _presolve(given: Rows, labels: tuple[str, ...], report: Callable[[str], None]) -> Presolved:
     size, precision = given.matrix.shape[1], given.precision()
     check_size(int(np.sum(~given.is_single())), size)
@@ -183,12 +203,8 @@ def _presolve(given: Rows, labels: tuple[str, ...], report: Callable[[str], None
     slack = np.where(tight, 0, rows.limits - rows.matrix @ x)
     check_dimension(size - int(tight.sum()), 0, "")
 
-    for noise in _SOLVER_NOISE:
-        report("finding hidden equalities")
-        equal = programs.always_tight(rows, slack <= noise * np.abs(x).max())
-        check_dimension(size - int(equal.sum()), 0, "")
-        report("solving the equalities")
-        space = null_space(rows.matrix[np.flatnonzero(equal)], precision)
+    tights = (slack <= noise * np.abs(x).max() for noise in _SOLVER_NOISE)
+    for equal, space in (way for t in tights for way in _equalities(rows, t, precision, report)):
         if (dim := space.basis.shape[1]) == 0:
             raise EmptyDomainError(
                 f"the constraints leave only the point {np.round(x * units, 12) + 0.0}, so there "
