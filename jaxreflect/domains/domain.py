@@ -18,6 +18,7 @@ from jaxreflect.core.display import as_typed
 from jaxreflect.core.functions import Function
 from jaxreflect.core.host import is_traced, known
 from jaxreflect.core.identity import digest
+from jaxreflect.core.labels import Labels, align_points
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Key, Numbers
 from jaxreflect.domains.charts import Chart
@@ -34,6 +35,12 @@ Listing = dict[str, list[float] | str]
 
 _MOST_LISTED = 2**16
 
+MOST_DEPTH = 80
+"""Of nested compositions. JAX traces each in about seven Python calls, of the 1,000 allowed."""
+
+SHALLOW = 8
+"""Up to this depth motions and products stay as they were written. Beyond it they are merged."""
+
 
 def _operators() -> ModuleType:
     """Return the module that combines and moves domains, whose results are domains in turn."""
@@ -46,8 +53,14 @@ class Domain(abc.ABC):
     """A closed set in space. Domains are immutable pytrees whose numbers are leaves.
 
     Combine them with `a & b` (intersection), `a | b` (union) and `a - b` (difference). The methods
-    take one point or a batch.
+    take one point or a batch. A domain that is built from pandas objects keeps their labels, and
+    lines later ones up with them.
     """
+
+    _labels: Labels = None
+    """Of the coordinates."""
+    _depth: int = 0
+    """How many compositions and motions are nested in this one, itself included."""
 
     @property
     @abc.abstractmethod
@@ -137,7 +150,12 @@ class Domain(abc.ABC):
 
     @entry_point
     def _ask(self, question: Callable[[Geometry, Array], T], x: Numbers, name: str) -> T:
-        return queries.over_points(question, self.geometry(), queries.as_points(self.dim, x, name))
+        points = queries.as_points(self.dim, self._align(x, name), name)
+        return queries.over_points(question, self.geometry(), points)
+
+    def _align(self, x: T, name: str) -> T:
+        """Put the coordinates of labelled points in the domain's order."""
+        return align_points(self._labels, x, name)
 
     def _numbers(self) -> Listing:
         """Return what tells this domain from another of its kind, leaving out any parts."""
@@ -189,6 +207,16 @@ def prepare(domain: object) -> Geometry:
         raise TypeError(f"domain is {domain!r:.80}; pass a domain, such as {wrapped}")
     domain.check()
     return domain.geometry()
+
+
+def depth_over(*parts: Domain) -> int:
+    """Return the `_depth` of a composition of some parts, or refuse one that is too deep."""
+    if (depth := 1 + max(part._depth for part in parts)) > MOST_DEPTH:
+        raise DomainError(
+            f"the domain would be nested more than {MOST_DEPTH} levels deep; any number of parts "
+            "may be joined by one operator, so group them, as in (a | b | c) - (d | e | f)"
+        )
+    return depth
 
 
 def value_check(check: Callable[..., None]) -> Callable[..., None]:

@@ -15,6 +15,7 @@ from jaxreflect.core.host import eagerly, is_traced, show
 from jaxreflect.core.numerics import select
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Key, Numbers, Tree
+from jaxreflect.domains.composition.named import aligned
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.search.starts import check_points
 from jaxreflect.kernels import hamiltonian
@@ -97,6 +98,7 @@ def _bind(
 
     @entry_point
     def init(position: Tree, logdensity_fn: Density | None) -> Tree:
+        position = aligned(domains, position, "position")
         x = check_points(prepared, names.pack(position, "position"), "position")
         state = kernel.init(x, of_vector(logdensity_fn), domain)
         _refuse_start(x, state.logdensity)

@@ -22,6 +22,7 @@ __all__ = ["init", "step"]
 @entry_point
 def init(position: Numbers, logdensity: LogDensity | None, domain: Domain) -> State:
     """Return the state at a point inside the domain. `logdensity=None` is uniform."""
+    position = domain._align(position, "position")
     x, cell = hamiltonian.as_position(position, domain.dim), domain._cell
     return hamiltonian.at(x if cell is None else cell.wrap(x), logdensity)
 

@@ -119,7 +119,7 @@ def pose(sde: object, domain: Domain, x: Numbers | str, name: str, t: Scalar) ->
         check_solid(geometry, name)
         starts = overview(detach(geometry)).center
     else:
-        starts = check_points(geometry, x, name)
+        starts = check_points(geometry, domain._align(x, name), name)
     _check_coefficients(bound, t, _in_cell(geometry, starts), name)
     if bound._faces is None and bound._heading(t) is not None:
         _check_direction(bound, geometry, t)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.host import float_type
+from jaxreflect.core.labels import Labels, align_points
 from jaxreflect.core.precision import on_host
-from jaxreflect.core.pytree import pytree
+from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Numbers
 from jaxreflect.domains.geometry import Geometry
@@ -61,6 +62,7 @@ class GridSolution:
     _origin: Array
     _spacing: Array
     _domain: Geometry
+    _labels: Labels = static(default=None)
 
     @property
     @_in_own_precision
@@ -80,7 +82,7 @@ class GridSolution:
 
     @_in_own_precision
     def __call__(self, x: Numbers) -> jax.Array:
-        points = check_points(self._domain, x, "x")
+        points = check_points(self._domain, align_points(self._labels, x, "x"), "x")
         return _evaluate(self, points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
 
     def __repr__(self) -> str:

@@ -217,7 +217,7 @@ def solve_on_grid(
             "the solution is NaN or infinite; check the coefficients, or lower step_size if "
             "reaction is stiff"
         )
-    return GridSolution(field, origin, gaps, prepared)
+    return GridSolution(field, origin, gaps, prepared, domain._labels)
 
 
 def _step_to_resolve(equation: Equation, grid: Grid, given: Array | None) -> Array:

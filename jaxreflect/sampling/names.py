@@ -14,8 +14,11 @@ import numpy as np
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import eagerly, namespace
 from jaxreflect.core.indices import check_indices, takes_indices
+from jaxreflect.core.labels import Labels
+from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Numbers, Tree
-from jaxreflect.domains.composition.product import Product
+from jaxreflect.domains.composition.named import coordinate_labels
+from jaxreflect.domains.composition.product import Product, with_boxes_joined
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.domains.shapes.box import Box
@@ -130,13 +133,9 @@ def _shape(domain: Domain) -> tuple[int, ...]:
     return domain.shape if isinstance(domain, Box) else (domain.dim,)
 
 
-def _product(parts: list[Domain]) -> Domain:
-    """Join domains. Neighbouring boxes become one, which compiles as fast as any one of them."""
-    factors: list[Domain] = []
-    for boxes, run in itertools.groupby(parts, lambda part: isinstance(part, Box)):
-        neighbours = list(run)
-        factors += [Box.joined(neighbours)] if boxes else neighbours  # type: ignore[arg-type]
-    return factors[0] if len(factors) == 1 else Product(*factors)
+def _product(parts: list[Domain], labels: Labels) -> Domain:
+    factors = with_boxes_joined(parts)
+    return replace(factors[0] if len(factors) == 1 else Product(*factors), _labels=labels)
 
 
 def flatten(
@@ -154,7 +153,8 @@ def flatten(
     if isinstance(domain, Domain):
         names = names if len(_shape(domain)) > 1 else Names()
         return constrain(domain, constraint, names), names
-    return constrain(_product(list(parts.values())), constraint, names), names
+    whole = _product(list(parts.values()), coordinate_labels(domain))
+    return constrain(whole, constraint, names), names
 
 
 def constrain(

@@ -10,6 +10,7 @@ from jaxreflect.core.host import float_type, is_eager, is_traced, warn
 from jaxreflect.core.precision import widen
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.charts import Affine
+from jaxreflect.domains.composition.named import aligned, aligned_matrix
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.polytopes.placing import needs_float64
 from jaxreflect.domains.search.starts import check_points
@@ -79,7 +80,7 @@ class Request:
         first_draws: int | None = 0,
         remedy: str = "lower num_chains",
     ) -> None:
-        self.key, self.metric, self.extend = checks.key_words(key), metric, extend
+        self.key, self.extend = checks.key_words(key), extend
         checks.choice(method, "method", ("auto", *EXACT_METHODS, "mirror"))
         if isinstance(metric, str):
             checks.choice(metric, "metric", ("auto", "dense", "diagonal"))
@@ -88,6 +89,7 @@ class Request:
         self.step_size = (
             None if step_size is None else checks.positive_scalar(step_size, "step_size")
         )
+        init, self.metric = aligned(domain, init, "init"), aligned_matrix(domain, metric, "metric")
         domain, self.names = flatten(domain, constraint)
         density = (
             None if logdensity is None else self.names.capture(logdensity, "logdensity", domain.dim)

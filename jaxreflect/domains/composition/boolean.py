@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 
-from jaxreflect.core.pytree import pytree
+from jaxreflect.core.labels import Labels
+from jaxreflect.core.pytree import pytree, static
 from jaxreflect.domains.charts import Chart
 from jaxreflect.domains.composition.assembly import assemble
 from jaxreflect.domains.composition.combination import Outside
 from jaxreflect.domains.composition.stack import combine
 from jaxreflect.domains.composition.tiling import tile
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.domain import Domain, depth_over
 from jaxreflect.domains.geometry import Cell, Geometry
 from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.shapes.box import Box
@@ -50,6 +51,8 @@ def both(*domains: Domain | None) -> Domain | None:
 @pytree
 class _Parts(Domain):
     parts: tuple[Domain, ...]
+    _depth: int = static(default=1)
+    _labels: Labels = static(default=None, repr=False)
 
     @classmethod
     def of(cls, *domains: Domain) -> Domain:
@@ -62,7 +65,10 @@ class _Parts(Domain):
                     "for separate coordinates, use rf.Product(a, b)"
                 )
             parts += domain.parts if isinstance(domain, cls) else [domain]
-        return cls(tuple(parts)) if len(parts) > 1 else parts[0]
+        if len(parts) == 1:
+            return parts[0]
+        depth = max(d._depth if isinstance(d, cls) else depth_over(d) for d in domains)
+        return cls(tuple(parts), depth, next(filter(None, (d._labels for d in domains)), None))
 
     @property
     def dim(self) -> int:
@@ -176,6 +182,10 @@ class Complement(Domain):
     @property
     def dim(self) -> int:
         return self.base.dim
+
+    @property
+    def _depth(self) -> int:  # type: ignore[override]
+        return 1 + self.base._depth
 
     def check(self) -> None:
         self.base.check()

@@ -5,7 +5,9 @@ import numpy as np
 
 from jaxreflect.core import checks
 from jaxreflect.core.display import as_typed
-from jaxreflect.core.numerics import FAR, dot
+from jaxreflect.core.host import namespace
+from jaxreflect.core.labels import Labels
+from jaxreflect.core.numerics import FAR, dot, product
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.types import Array
 from jaxreflect.domains.charts import Chained, Chart
@@ -39,6 +41,20 @@ class Similarity:
         y = x if self.shift is None else x - self.shift
         y = y if self.factor is None else y / self.factor
         return y if self.rotation is None else dot(y, self.rotation)
+
+    def after(self, first: "Similarity") -> "Similarity":
+        """Return the one motion that is `first` and then this."""
+        shift, rotation, factor = self.shift, self.rotation, self.factor
+        if (earlier := first.shift) is not None:
+            earlier = self.stretch(earlier if rotation is None else product(rotation, earlier))
+            shift = earlier if shift is None else shift + earlier
+        if rotation is not None and first.rotation is not None:
+            # A step of Newton's method keeps the roundings of many rotations from adding up.
+            both = product(rotation, first.rotation)
+            rotation = 1.5 * both - 0.5 * product(both, product(both.T, both))
+        if first.factor is not None:
+            factor = namespace(self, first).asarray(self.stretch(first.factor))
+        return Similarity(shift, first.rotation if rotation is None else rotation, factor)
 
     def carry(self, contact: Contact) -> Contact:
         point, normal, depth = contact
@@ -79,6 +95,8 @@ class Moved(Domain):
 
     base: Domain
     motion: Similarity
+    _depth: int = static(default=1)
+    _labels: Labels = static(default=None, repr=False)
 
     @property
     def dim(self) -> int:

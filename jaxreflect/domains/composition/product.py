@@ -2,19 +2,20 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.host import namespace
+from jaxreflect.core.labels import Labels, joined
 from jaxreflect.core.numerics import first_largest, polar, select
-from jaxreflect.core.pytree import assign, pytree
+from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.core.types import Array
 from jaxreflect.domains.charts import Blocks, Chart, Identity
 from jaxreflect.domains.composition.assembly import assemble, linear_part
 from jaxreflect.domains.composition.combination import first_for_all, still_to_cross
-from jaxreflect.domains.domain import Domain
+from jaxreflect.domains.domain import SHALLOW, Domain, depth_over
 from jaxreflect.domains.geometry import Cell, Contact, Geometry, Wall
 from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.shapes.box import Box
@@ -40,11 +41,16 @@ class Product(Domain):
     """The Cartesian product: the first coordinates lie in the first factor, and so on."""
 
     factors: tuple[Domain, ...]
+    _depth: int = static(default=1)
+    _labels: Labels = static(default=None, repr=False)
 
     def __init__(self, *factors: Domain) -> None:
         if not factors or not all(isinstance(factor, Domain) for factor in factors):
             raise TypeError(f"factors are {factors!r:.80}; pass domains, as in rf.Product(a, b)")
-        assign(self, factors=factors)
+        labels = joined([(factor._labels, factor.dim) for factor in factors])
+        if max(factor._depth for factor in factors) >= SHALLOW:
+            factors = with_boxes_joined(_flattened(factors))
+        assign(self, factors=factors, _depth=depth_over(*factors), _labels=labels)
 
     @property
     def dim(self) -> int:
@@ -100,6 +106,20 @@ class Product(Domain):
 
     def __repr__(self) -> str:
         return f"Product({', '.join(map(repr, self.factors))})"
+
+
+def _flattened(factors: Sequence[Domain]) -> Iterator[Domain]:
+    for factor in factors:
+        yield from _flattened(factor.factors) if isinstance(factor, Product) else [factor]
+
+
+def with_boxes_joined(factors: Iterable[Domain]) -> tuple[Domain, ...]:
+    """Make one box of neighbouring ones, which compiles as fast as any one of them."""
+    merged: list[Domain] = []
+    for boxes, run in itertools.groupby(factors, lambda part: isinstance(part, Box)):
+        neighbours = list(run)
+        merged += [Box.joined(neighbours)] if boxes else neighbours  # type: ignore[arg-type]
+    return tuple(merged)
 
 
 def _plain_chart(factor: Domain) -> Chart:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxreflect.core import checks
 from jaxreflect.core.host import known, namespace
 from jaxreflect.core.identity import digest
+from jaxreflect.core.labels import Axis, Labels
 from jaxreflect.core.pytree import assign, pytree, replace, static
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Numbers
@@ -76,6 +77,7 @@ class Mesh(Domain):
 
     vertices: Array
     _connectivity: Connectivity = static()
+    _labels: Labels = static(default=None, repr=False)
 
     def __init__(self, vertices: Numbers | HasTriangles, faces: Numbers | None = None) -> None:
         if faces is None:
@@ -87,7 +89,9 @@ class Mesh(Domain):
                 )
             other = cast(HasTriangles, vertices)
             vertices, faces = other.vertices, other.faces
-        points = checks.numbers(vertices, "vertices", DomainError)
+        axis = Axis()
+        points = checks.numbers(axis.align(vertices, "vertices"), "vertices", DomainError)
+        assign(self, _labels=axis.labels)
         checks.shaped(points, "vertices", (None, 3), DomainError)
         given = _as_faces(faces, len(points))
         checks.finite(points, "vertices", DomainError)
@@ -109,7 +113,7 @@ class Mesh(Domain):
 
         Unlike the constructor, this also takes unmerged vertices under `jit` and `vmap`.
         """
-        points = checks.numbers(vertices, "vertices", DomainError)
+        points = checks.numbers(self._align(vertices, "vertices"), "vertices", DomainError)
         checks.shaped(points, "vertices", np.shape(self.vertices), DomainError)
         moved = replace(self, vertices=points)
         moved.check()

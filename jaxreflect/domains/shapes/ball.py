@@ -5,8 +5,9 @@ import jax.numpy as jnp
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import rounding
+from jaxreflect.core.labels import Labels, labels_of
 from jaxreflect.core.numerics import polar, select, sparsely
-from jaxreflect.core.pytree import assign, pytree
+from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.core.types import Array, Numbers
 from jaxreflect.domains.domain import Domain, as_vector
 from jaxreflect.domains.geometry import Contact, Convex, Geometry, Wall, along
@@ -20,10 +21,11 @@ _MOST_BOUNCES = 32
 class _Centred(Domain):
     center: Array
     radius: Array
+    _labels: Labels = static(default=None, repr=False)
 
     def __init__(self, center: Numbers, radius: Numbers) -> None:
         size = checks.numbers(radius, "radius", DomainError)
-        assign(self, center=as_vector(center, "center"), radius=size)
+        assign(self, center=as_vector(center, "center"), radius=size, _labels=labels_of(center))
         self.check()
 
     @property

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from jaxreflect.core import checks
 from jaxreflect.core.display import as_typed
 from jaxreflect.core.host import known, namespace, show
+from jaxreflect.core.labels import Axis, Labels, joined
 from jaxreflect.core.numerics import FAR, first_largest, polar, select
-from jaxreflect.core.pytree import assign, pytree, static
+from jaxreflect.core.pytree import assign, pytree, replace, static
 from jaxreflect.core.types import Array, Numbers
 from jaxreflect.domains.charts import Chained, Chart, Intervals, Pinned
 from jaxreflect.domains.domain import Domain, Listing, as_vector, value_check
@@ -21,6 +23,8 @@ from jaxreflect.domains.segments import chord_of_planes
 from jaxreflect.domains.shapes.ball import bounce
 from jaxreflect.domains.shapes.periodic import with_cell
 from jaxreflect.errors import DomainError, EmptyDomainError
+
+T = TypeVar("T")
 
 
 @value_check
@@ -108,8 +112,16 @@ class Box(Domain):
     _fixed: tuple[int, ...] = static(init=False)
     """The coordinates whose bounds were equal, for use under `jit`."""
     _periodic: tuple[int, ...] = static(init=False)
+    _labels: Labels = static(default=None, repr=False)
+    _table: tuple[Labels, Labels] = static(default=(None, None), repr=False)
+    """The labels of the rows and the columns, if the bounds are a matrix."""
 
     def __init__(self, lower: Numbers, upper: Numbers, periodic: Numbers = False) -> None:
+        rows, columns = Axis(), Axis()
+        lower, upper, periodic = (
+            rows.align(columns.align(x, name), name, -2)
+            for name, x in (("lower", lower), ("upper", upper), ("periodic", periodic))
+        )
         lower, upper = (
             checks.numbers(x, n, DomainError) for n, x in (("lower", lower), ("upper", upper))
         )
@@ -127,6 +139,10 @@ class Box(Domain):
         axes = tuple(np.flatnonzero(flags).tolist())
         assign(self, lower=lower, upper=upper, shape=shape, _fixed=(), _periodic=axes)
         assign(self, _fixed=tuple(self._fixed_now()))
+        if len(shape) > 1:
+            assign(self, _table=(rows.labels, columns.labels))
+        elif len(columns.labels or ()) == self.dim:
+            assign(self, _labels=columns.labels)
         self.check()
 
     @staticmethod
@@ -134,7 +150,8 @@ class Box(Domain):
         """Return the product of some boxes."""
         xp = namespace(boxes)
         lower, upper = (xp.concatenate([getattr(b, n) for b in boxes]) for n in ("lower", "upper"))
-        return Box(lower, upper, np.concatenate([box.periodic.ravel() for box in boxes]))
+        box = Box(lower, upper, np.concatenate([box.periodic.ravel() for box in boxes]))
+        return replace(box, _labels=joined([(part._labels, part.dim) for part in boxes]))
 
     @staticmethod
     def of_cell(cell: Cell) -> "Box":
@@ -159,6 +176,12 @@ class Box(Domain):
     @property
     def _cell(self) -> Cell | None:
         return Cell.of(self.lower, self.upper, self._periodic) if self._periodic else None
+
+    def _align(self, x: T, name: str) -> T:
+        if len(self.shape) < 2 or getattr(x, "shape", ())[-2:] != self.shape[-2:]:
+            return super()._align(x, name)
+        rows, columns = map(Axis, self._table)
+        return rows.align(columns.align(x, name), name, -2)
 
     def _walls(self) -> tuple[Array, Array]:
         """Return the bounds that are walls, and infinity for the others."""

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import rounding
+from jaxreflect.core.labels import Axis, Labels
 from jaxreflect.core.numerics import polar
-from jaxreflect.core.pytree import assign, pytree
+from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.core.types import Array, Numbers
 from jaxreflect.domains.domain import Domain, as_vector
 from jaxreflect.domains.geometry import Contact, Convex, Geometry, Wall, along
@@ -31,11 +32,13 @@ class Ellipsoid(Domain):
 
     center: Array
     semi_axes: Array
+    _labels: Labels = static(default=None, repr=False)
 
     def __init__(self, center: Numbers, semi_axes: Numbers) -> None:
-        assign(
-            self, center=as_vector(center, "center"), semi_axes=as_vector(semi_axes, "semi_axes")
-        )
+        axis = Axis()
+        for name, value in (("center", center), ("semi_axes", semi_axes)):
+            assign(self, **{name: as_vector(axis.align(value, name), name)})
+        assign(self, _labels=axis.labels)
         self.check()
 
     @property

@@ -10,6 +10,7 @@ from jaxreflect.core import bits, checks
 from jaxreflect.core.display import as_typed
 from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import evaluate, show
+from jaxreflect.core.labels import Axis, Labels
 from jaxreflect.core.numerics import FAR, if_needed, norm, polar, select
 from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.core.types import Array, Numbers
@@ -34,6 +35,7 @@ class _Implicit(Domain):
     fn: Function
     bounds: tuple[Array, Array] | None
     size: int = static()
+    _labels: Labels = static(default=None, repr=False)
 
     def __init__(
         self,
@@ -42,17 +44,18 @@ class _Implicit(Domain):
         *,
         bounds: tuple[Numbers, Numbers] | None = None,
     ) -> None:
-        dim = checks.count(dim, "dim")
+        dim, axis = checks.count(dim, "dim"), Axis()
         if bounds is not None:
             if not hasattr(bounds, "__len__") or len(bounds) != 2:
                 raise DomainError(f"bounds is {bounds!r:.80}; pass a pair (lower, upper)")
-            lower, upper = as_bounds(*bounds)
+            lower, upper = as_bounds(*axis.align(tuple(bounds), "bounds"))
             if lower.size != 1:
                 checks.shaped(lower, "each of bounds", (dim,), DomainError)
             check_bounds(lower, upper)
             bounds = (lower + np.zeros(dim), upper + np.zeros(dim))
+        labels = axis.labels if len(axis.labels or ()) == dim else None
         fn = capture(fn, "fn", dim, shapes=[()], lasting=True)
-        assign(self, fn=fn, bounds=bounds, size=dim)
+        assign(self, fn=fn, bounds=bounds, size=dim, _labels=labels)
         self.check()
         if (
             bounds is not None

@@ -8,7 +8,8 @@ from jax import lax
 from jaxreflect.core import checks
 from jaxreflect.core.display import as_typed
 from jaxreflect.core.host import known, namespace
-from jaxreflect.core.pytree import assign, pytree
+from jaxreflect.core.labels import Axis, Labels
+from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.core.types import Array, Numbers
 from jaxreflect.domains.domain import Domain, Listing
 from jaxreflect.domains.meshes.geometry import MeshGeometry
@@ -39,18 +40,19 @@ class Polygon(Domain):
 
     vertices: Array
     holes: tuple[Array, ...] = ()
+    _labels: Labels = static(default=None, repr=False)
 
     def __init__(self, vertices: Numbers, holes: Iterable[Numbers] | None = ()) -> None:
         if isinstance(holes, str) or not (holes is None or np.iterable(holes)):
             raise DomainError(f"holes is {holes!r:.80}; pass a list of arrays of shape (n, 2)")
-        given = [vertices, *(() if holes is None else holes)]
-        rings = [_as_ring(ring, ring_name(i)) for i, ring in enumerate(given)]
+        given, axis = [vertices, *(() if holes is None else holes)], Axis()
+        rings = [_as_ring(axis.align(x, ring_name(i)), ring_name(i)) for i, x in enumerate(given)]
         if (count := sum(map(len, rings))) > MOST_FACES:
             raise DomainError(
                 f"the polygon has {count:,} vertices, and the limit is {MOST_FACES:,}; simplify "
                 "it, as shapely.simplify does"
             )
-        assign(self, vertices=rings[0], holes=tuple(rings[1:]))
+        assign(self, vertices=rings[0], holes=tuple(rings[1:]), _labels=axis.labels)
         self.check()
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 from jaxreflect.core import checks
 from jaxreflect.core.display import as_typed
 from jaxreflect.core.host import known
+from jaxreflect.core.labels import Axis, Labels
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import assign, pytree, static
 from jaxreflect.core.types import Array, Numbers
@@ -176,6 +177,18 @@ def _from_scipy(given: dict[str, _Given]) -> dict[str, _Given]:
     return given
 
 
+def _aligned(given: dict[str, _Given]) -> tuple[dict[str, _Given], Labels]:
+    """Line up the labels of the variables, and those of each matrix's rows. Return the former."""
+    variables = Axis()
+    for name in ("A", "A_eq", "lower", "upper"):
+        given[name] = variables.align(given[name], name)
+    for matrix, vector in _PAIRS:
+        rows = Axis()
+        given[matrix] = rows.align(given[matrix], matrix, -2)
+        given[vector] = rows.align(given[vector], vector)
+    return given, variables.labels
+
+
 def _bound(value: _Given, default: float, name: str) -> Array:
     """Return a number or a vector. `None`, also for an entry, is no bound."""
     if isinstance(value, list | tuple):
@@ -187,6 +200,7 @@ def _bound(value: _Given, default: float, name: str) -> Array:
 class Polytope(_Linear):
     """The points with `A @ x <= b`, `A_eq @ x == b_eq` and `lower <= x <= upper`.
 
+    Labels of pandas objects are lined up, and the first that has any sets the variables' order.
     Matrices may be sparse. `A` may also be a SciPy `LinearConstraint` or a list of them, and
     `Bounds` may stand in that list, or for `b` or `lower`. Hidden equalities and redundant rows
     are found and handled. The limits are 3,000 dimensions once the equalities are solved, and
@@ -204,6 +218,7 @@ class Polytope(_Linear):
     upper: Array
     _roles: tuple[tuple[str, bool], ...] | None = static()
     """Each row that matters and whether it is an equality, for use under `jit`."""
+    _labels: Labels = static(default=None, repr=False)
 
     def __init__(
         self,
@@ -215,7 +230,9 @@ class Polytope(_Linear):
         lower: _Given = None,
         upper: _Given = None,
     ) -> None:
-        given = _from_scipy(dict(A=A, b=b, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper))
+        given, labels = _aligned(dict(A=A, b=b, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper))
+        given = _from_scipy(given)
+        assign(self, _labels=labels)
         pairs = {n: _pair(given[n[0]], given[n[1]], n) for n in _PAIRS}
         sizes = {names[0]: pair[0].shape[1] for names, pair in pairs.items() if pair is not None}
         bounds = {}
