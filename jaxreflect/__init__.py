@@ -34,12 +34,14 @@ from jaxreflect.kernels.unwrapping import unwrapped
 from jaxreflect.loading import load
 from jaxreflect.paths.result import Paths
 from jaxreflect.paths.simulate import simulate
+from jaxreflect.paths.stepping import mirror_walk
 from jaxreflect.pde.elliptic import solve_elliptic
 from jaxreflect.pde.field import GridSolution
 from jaxreflect.pde.layers import solve_on_grid
 from jaxreflect.pde.parabolic import solve_parabolic
 from jaxreflect.pde.poisson import solve_poisson
 from jaxreflect.sampling.boundary import BoundarySamples, sample_boundary
+from jaxreflect.sampling.kernel import warmup
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sample import sample, sample_chunks
 
@@ -53,7 +55,7 @@ __all__ = [
     "SamplingWarning", "Shape", "Simplex", "StorageError", "Torus", "UnboundedDomainError",
     "calibrate", "conduction",
     "ensemble_average", "expectation", "gradient", "interop", "kernels", "langevin", "load",
-    "log_normalizer", "plot", "sample", "sample_boundary", "sample_chunks", "scan",
-    "simulate", "solve_elliptic", "solve_on_grid", "solve_parabolic", "solve_poisson",
-    "time_average", "unwrapped",
+    "log_normalizer", "mirror_walk", "plot", "sample", "sample_boundary", "sample_chunks",
+    "scan", "simulate", "solve_elliptic", "solve_on_grid", "solve_parabolic", "solve_poisson",
+    "time_average", "unwrapped", "warmup",
 ]  # fmt: skip

@@ -204,10 +204,13 @@ def _place(constant: Array, constants: Sequence[Array]) -> int | None:
     return next((i for i, other in enumerate(constants) if other is constant), None)
 
 
-def freeze(trace: ClosedJaxpr) -> Frozen:
-    """Return what a trace computes now, whatever becomes of the objects that it read."""
+def freeze(trace: ClosedJaxpr, *, derivatives: bool = True) -> Frozen:
+    """Return what a trace computes now, whatever becomes of the objects that it read.
+
+    Without `derivatives` its custom rules are not traced, and it must not be differentiated.
+    """
     freezer = _Freezer()
-    jaxpr = freezer.jaxpr(trace.jaxpr, _Scope())
+    jaxpr = freezer.jaxpr(trace.jaxpr, _Scope(covered=not derivatives))
     constants, variables, places = list(trace.consts), list(jaxpr.constvars), []
     for constant, var in zip(freezer.shared, freezer.variables, strict=True):
         if (place := _place(constant, constants)) is None:

@@ -87,6 +87,7 @@ class Rulebook:
             return None
         if name == "jit":  # not inlined, so that its own constants stay part of its code
             inner = functools.partial(self._nested, params["jaxpr"])
+            inner.__name__ = params["name"]  # type: ignore[attr-defined]  # the engine reads it
             return jax.jit(inner)(shared, operands)
         if name == "cond":
             return lax.switch(operands[0], list(map(nested, params["branches"])), *operands[1:])

@@ -11,7 +11,7 @@ from jax import lax
 from jaxreflect.core import checks
 from jaxreflect.core.freezing import freeze
 from jaxreflect.core.graphs import Graph, Trace, join
-from jaxreflect.core.host import float_type, namespace, to_device
+from jaxreflect.core.host import float_type, is_transformed, namespace, to_device
 from jaxreflect.core.jaxprs import is_key
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.settings import entry_point, users_settings
@@ -229,7 +229,8 @@ def _trace(
 
     given = (jax.ShapeDtypeStruct((), np.uint32), one(keys), list(map(one, arrays)))
     closed, result = jax.make_jaxpr(advance, return_shape=True)(*given)
-    constants, graph = join([Trace(float_type(), freeze(closed), result)], step)
+    frozen = freeze(closed, derivatives=is_transformed())
+    constants, graph = join([Trace(float_type(), frozen, result)], step)
     return _UsersWalk(constants, graph, jax.threefry_partitionable.value), result[1], forms[0]
 
 

@@ -4,6 +4,8 @@ import functools
 
 import jax.numpy as jnp
 
+from jaxreflect.core.functions import reads_point
+from jaxreflect.core.pytree import replace
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Numbers, Tree
 from jaxreflect.domains.domain import Domain
@@ -23,6 +25,7 @@ def step(
 
     The trial point is X' = X + hb + √h σξ. If it lies at depth r outside, the new point is
     X' + 2rν, and local time grows by 2r. A step that would pass through a wall is mirrored in it.
+    `rf.mirror_walk` has this step with a key, walls that absorb, and a list of its contacts.
 
     Args:
         sde: The equation.
@@ -37,7 +40,9 @@ def step(
     """
     geometry = domain.geometry()
     bound = bind(sde, geometry, domain)
-    bound._refuse_interfaces("mirror.step", "use rf.simulate")
+    bound._refuse_interfaces("mirror.step", "use rf.mirror_walk")
+    # A lone step cannot survey the walls beforehand, so it looks at each one that it meets.
+    bound = replace(bound, _fades=reads_point(bound.diffusion))
     time, start, size = (jnp.asarray(value, float) for value in (t, x, h))
     return advance(bound, geometry, time, geometry.wrap(start), jnp.asarray(noise), size)
 

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxreflect.core import bits
 from jaxreflect.core.functions import Constant
 from jaxreflect.core.numerics import norm
-from jaxreflect.core.types import Array
+from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Geometry, onto_hull
-from jaxreflect.kernels.folding import Reflection
+from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.mirror import reflect, wrap
 from jaxreflect.kernels.sde import ReflectedSDE
 
@@ -69,8 +70,16 @@ def step_size(
 
 
 def advance(
-    sde: ReflectedSDE, domain: Geometry, t: Array, x: Array, noise: Array, signs: Array, h: Array
+    sde: ReflectedSDE,
+    domain: Geometry,
+    t: Array,
+    x: Array,
+    words: Array,
+    h: Array,
+    visit: Visit | None = None,
+    visits: Tree = None,
 ) -> tuple[Array, Reflection]:
-    """Take one step of a size that `step_size` allows, and mirror it into the domain."""
-    trial = x + increment(sde, t, x, noise, signs, h)
-    return wrap(domain, *reflect(sde, domain, t, x, onto_hull(domain, trial)))
+    """Take one step of a size that `step_size` allows, with a random word for each coordinate."""
+    noise, signs = map(jnp.asarray, (bits.three_point(words), bits.sign(words & 1 != 0)))
+    trial = onto_hull(domain, x + increment(sde, t, x, noise, signs, h))
+    return wrap(domain, *reflect(sde, domain, t, x, trial, visit, visits))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import bits, checks
-from jaxreflect.core.functions import Captured, Function, capture
+from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.gradients import refuse_gradient, refuse_jumps
 from jaxreflect.core.host import detach, is_eager, is_traced, known, namespace, warn
 from jaxreflect.core.precision import widening_entry_point
@@ -37,7 +37,12 @@ from jaxreflect.paths.problem import (
 from jaxreflect.paths.pulses import LEAST_STEPS, shortest
 from jaxreflect.paths.result import Paths, Trace, paths_of
 from jaxreflect.paths.timeline import Timeline, survey
-from jaxreflect.paths.walks import SecondOrderWalk, check_increments, mirror_walk
+from jaxreflect.paths.walks import (
+    SecondOrderWalk,
+    check_increments,
+    check_second_order,
+    mirror_walk,
+)
 
 _RESULTS = ("final", "local_time", "saved", "exit_time", "integral", "saved_integral")
 
@@ -102,7 +107,7 @@ def simulate(
     if integrate is not None:
         integrand = honouring(capture, integrate, "integrate", dim, timed=True, pairs=True)
     if order == 2:
-        _check_second_order(problem, region, increments)
+        check_second_order(problem, region, increments)
     kept = (dim + 3 + count_floats(integrand and integrand.result)) * (saves + 2)
     default = default_chains(1024, kept)
     num_paths = checks.count_chains(problem.starts, "x0", num_paths, "num_paths", default)
@@ -166,17 +171,6 @@ def simulate(
 def _spoilt(result: Tree, lost: Array) -> Tree:
     """Turn a result into NaN if a traced grid had no room for the pulses."""
     return jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x), result)
-
-
-def _check_second_order(problem: Problem, region: Captured | None, increments: str | None) -> None:
-    problem.sde._refuse_interfaces("order=2", "pass order=1")
-    if region is not None:
-        raise ValueError("order is 2, but walls that absorb have order 1; pass order=1")
-    if increments is not None:
-        raise ValueError(
-            f"increments is {increments!r}, but order 2 has its own, which match five moments of "
-            "a normal; leave increments out, or pass order=1"
-        )
 
 
 def _second_order(

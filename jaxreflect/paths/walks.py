@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import bits, checks
-from jaxreflect.core.functions import Function
+from jaxreflect.core.functions import Captured, Function
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree, replace, static
@@ -84,7 +84,8 @@ class Observer:
         return None
 
 
-def _tally(wall: Reflection, observed: Tree) -> dict[str, Tree]:
+def tally(wall: Reflection, observed: Tree) -> dict[str, Tree]:
+    """Return what the engine sums over steps: their faults, and what was observed of them."""
     return {"failed": wall.failed, "nonfinite": wall.nonfinite, "observed": observed}
 
 
@@ -130,7 +131,7 @@ class MirrorWalk(Walk):
             luck=luck,
         )
         memory, observed = observer.update(memory, now, x, wall)
-        return (new, memory, *(n + wall.turns for n in turns)), _tally(wall, observed)
+        return (new, memory, *(n + wall.turns for n in turns)), tally(wall, observed)
 
     def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
         dim, luck = self.domain.dim, None
@@ -161,6 +162,18 @@ def check_increments(increments: str | None) -> None:
     """Refuse an unknown kind of increments."""
     if increments is not None:
         checks.choice(increments, "increments", tuple(INCREMENTS))
+
+
+def check_second_order(problem: Problem, region: Captured | None, increments: str | None) -> None:
+    """Refuse what the walk of order 2 cannot do."""
+    problem.sde._refuse_interfaces("order=2", "pass order=1")
+    if region is not None:
+        raise ValueError("order is 2, but walls that absorb have order 1; pass order=1")
+    if increments is not None:
+        raise ValueError(
+            f"increments is {increments!r}, but order 2 has its own, which match five moments of "
+            "a normal; leave increments out, or pass order=1"
+        )
 
 
 def choose_increments(problem: Problem, observer: Observer, increments: str | None) -> str:
@@ -251,8 +264,7 @@ class SecondOrderWalk(Walk):
         h = second_order.step_size(sde, self.domain, t, x, self.h, self.least)
         last = going & (left + error <= 1.001 * h)
         h = jnp.where(last, jnp.maximum(left + error, 1e-6 * self.least), h)
-        kicks, signs = map(jnp.asarray, (bits.three_point(noise), bits.sign(noise & 1 != 0)))
-        new, wall = second_order.advance(sde, self.domain, t, x, kicks, signs, h)
+        new, wall = second_order.advance(sde, self.domain, t, x, noise, h)
         later = [n + wall.turns for n in turns]
         sums = {"local": wall.local_time, "turns": wall.turns, "integral": None}
         if self.integrand is not None:
@@ -263,8 +275,8 @@ class SecondOrderWalk(Walk):
             sums["integral"] = jax.tree.map(lambda a, b: 0.5 * h * (a + b), *ends)
         rest = left + (error - h)
         after = (new, jnp.where(last, 0, rest), (error - h) - (rest - left), *later)
-        tally = _tally(wall, sums) | {"steps": True}
-        return select(going, after, state), jax.tree.map(lambda v: jnp.where(going, v, 0), tally)
+        counts = tally(wall, sums) | {"steps": True}
+        return select(going, after, state), jax.tree.map(lambda v: jnp.where(going, v, 0), counts)
 
     def finished(self, state: Tree) -> Array:
         return ~(state[1] > 0)

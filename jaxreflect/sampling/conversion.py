@@ -28,14 +28,14 @@ def in_user_terms(target: Target, domain: Domain, draws: Draw) -> tuple[Draw, Ar
         x, volumes = x.reshape(chains, count, -1), cast(chart.log_volume)
         missed += outside.reshape(chains, count).sum(axis=1)
     else:
-        x, volumes = over_rows(_placed, target, draws.position.reshape(-1, dim))
+        x, volumes = over_rows(placed, target, draws.position.reshape(-1, dim))
         x, volumes = x.reshape(chains, count, -1), volumes.reshape(chains, count)
     values = draws.logdensity - (0 if target.is_flat else namespace(volumes).asarray(volumes))
     return draws._replace(position=x, logdensity=values), missed
 
 
 @jax.jit
-def _placed(target: Target, u: Array) -> tuple[Array, Array]:
+def placed(target: Target, u: Array) -> tuple[Array, Array]:
     """Return the user's point, and the log of the change of volume."""
     volume: Scalar = 0.0
     if target.box is not None:

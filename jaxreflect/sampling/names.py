@@ -114,6 +114,15 @@ class Names:
         lead = xp.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return xp.concatenate([xp.broadcast_to(p, (*lead, p.shape[-1])) for p in parts], axis=-1)
 
+    def in_order(self, tree: Tree, path: Path = ()) -> Tree:
+        """Sort nested dicts into the order of the coordinates, which JAX does not keep."""
+        if not isinstance(tree, Mapping):
+            return tree
+        prefixes = [own[: len(path) + 1] for own, _ in self.shapes]
+        known = [name for *parents, name in filter(None, prefixes) if tuple(parents) == path]
+        order = [name for name in dict.fromkeys([*known, *tree]) if name in tree]
+        return {name: self.in_order(tree[name], (*path, name)) for name in order}
+
     def labels(self, dim: int) -> list[str]:
         """Return a label for each coordinate."""
         return [

@@ -42,6 +42,10 @@ def _select(which: ndarray, *cases: ndarray) -> ndarray:
     return np.choose(which.astype(int), cases, mode="clip")
 
 
+def _sign(x: ndarray) -> ndarray:
+    return np.where(x == 0, x, np.sign(x))
+
+
 def _each(function: Callable[[float], float]) -> Function:
     return np.vectorize(function, otypes=[float])
 
@@ -85,7 +89,7 @@ def round_half_away(x: ndarray) -> ndarray:
 EXACT: dict[str, Function] = {
     "abs": np.abs,
     "neg": np.negative,
-    "sign": lambda x: np.where(x == 0, x, np.sign(x)),
+    "sign": _sign,
     "floor": np.floor,
     "ceil": np.ceil,
     "nextafter": np.nextafter,
