@@ -62,7 +62,7 @@ class Unwrapped(Function):
 
     def __call__(self, *args: Array) -> Tree:
         x = args[-1]
-        if self.cell is not None:
+        if self.cell is not None and self.anchor is not None:
             periods, mask = self.cell.periods, self.cell.mask
             turns = jnp.round(
                 jax.lax.stop_gradient((self.anchor - x) / jnp.where(mask, periods, 1))

@@ -77,8 +77,9 @@ def _material(sde: ReflectedSDE, t: Scalar, points: Array) -> tuple[Array, Array
 
 
 @jax.jit
-def _inside(domain: Geometry, points: Array) -> Array:
-    return jax.vmap(jax.vmap(domain.inside))(points)
+def are_inside(domain: Geometry, points: Array) -> Array:
+    """Tell for each of an array of points whether it is inside."""
+    return jax.vmap(domain.inside)(points.reshape(-1, domain.dim)).reshape(points.shape[:-1])
 
 
 def _changes(values: Array) -> np.ndarray:
@@ -112,7 +113,7 @@ def _profile(sde: ReflectedSDE, domain: Geometry, t: Scalar) -> _Profile:
     ends = overview(domain).points
     points = _chords(ends[:_CHORDS], ends[_CHORDS : 2 * _CHORDS])
     values, spread = compute(_material, sde, t, points)
-    inside = compute(_inside, domain, points)
+    inside = compute(are_inside, domain, points)
     if sde._medium is not None and (bad := inside & ~((spread > 0) & (spread < np.inf))).any():
         raise ValueError(
             f"conductivity / capacity is not positive and finite at x = {show(points[bad][0])}; "
@@ -159,7 +160,7 @@ def _conductivity(sde: ReflectedSDE, domain: Geometry, points: Array) -> np.ndar
         np.resize(points, (_CHORDS, _POINTS_ON_A_CHORD, domain.dim)),
     )
     values = compute(_material, sde, np.zeros(()), padded)[0][..., 0].astype(float)
-    values = np.where(compute(_inside, domain, padded) & (values > 0), values, np.nan)
+    values = np.where(compute(are_inside, domain, padded) & (values > 0), values, np.nan)
     return values.ravel()[:count].reshape(points.shape[:-1])
 
 

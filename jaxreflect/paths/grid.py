@@ -126,9 +126,9 @@ def staged(
     """Return a grid from `t0` that takes so many steps up to each of `ends`."""
     origins = namespace(t0, ends).append(t0, ends[:-1])
     fields = counts.cumsum() - counts, origins, sense * (ends - origins) / counts.clip(1)
-    if len(ends) > 1 and not is_traced(counts):
+    if not is_traced(counts):
         # Grids of about one size share their compiled code. Of equal stages, the last is taken.
-        padding = max(8, 1 << (len(ends) - 1).bit_length()) - len(ends)
+        padding = (1 << (len(ends) - 1).bit_length()) - len(ends)
         fields = jax.tree.map(lambda x: namespace(x).pad(x, (0, padding), "edge"), fields)
     return Staged(Clock.at(fields[0]), *fields[1:], sense, centred)
 

@@ -88,7 +88,7 @@ def _alternates(images: np.ndarray) -> np.ndarray:
 
 
 def _pixels(side: int) -> np.ndarray:
-    return np.stack(np.mgrid[:side, :side], axis=-1) - (side - 1) / 2
+    return np.moveaxis(np.indices((side, side)), 0, -1) - (side - 1) / 2
 
 
 def _contacts(conductivity: Conductivity, centre: Array, basis: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jaxreflect.core.host import compute, rounding
 from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.domains.search.starts import overview
-from jaxreflect.paths.features import first_hits
+from jaxreflect.paths.features import are_inside, first_hits
 
 _STARTS, _ORIGINS, _RAYS = 16, 64, 8
 _HEIGHTS = 2.0 ** (-0.6 * np.arange(64)[::-1])
@@ -32,11 +32,6 @@ def _closest(domain: Geometry, points: Array) -> Contact:
     return jax.vmap(lambda x: domain.contact(x, outside=False))(points)
 
 
-@jax.jit
-def _inside(domain: Geometry, points: Array) -> jax.Array:
-    return jax.vmap(domain.inside)(points)
-
-
 def _radii(domain: Geometry, walls: Contact, room: float) -> np.ndarray:
     """Return the height above each of some walls at which most rays first miss, or infinity."""
     z, normals = (np.asarray(x, float)[:, None, None] for x in (walls.point, walls.normal))
@@ -50,7 +45,7 @@ def _radii(domain: Geometry, walls: Contact, room: float) -> np.ndarray:
     )
     met = compute(first_hits, domain, *(x.reshape(-1, domain.dim) for x in (starts, ends)))[1]
     hits = met.reshape(starts.shape[:3]).mean(axis=2) >= 0.5
-    inside = compute(_inside, domain, starts[:, :, 0].reshape(-1, domain.dim)).reshape(hits.shape)
+    inside = compute(are_inside, domain, starts[:, :, 0])
     resolved = heights.ravel() > 256 * rounding() * np.abs(z[:, 0]).max(axis=-1)
     in_room = (resolved & ~inside).cumsum(axis=1) == 0
     passes = in_room & ~hits & ((hits & resolved).cumsum(axis=1) > 0)

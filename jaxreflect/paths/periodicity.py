@@ -12,6 +12,7 @@ from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.kernels.unwrapping import asks_unwrapped
+from jaxreflect.paths.features import are_inside
 from jaxreflect.paths.problem import Problem, surface_points
 
 _POINTS, _TIMES = 32, 64
@@ -41,17 +42,12 @@ def _values(function: Tree, times: Array, points: Array) -> jax.Array:
     return jax.lax.map(lambda t: jax.vmap(at, (None, 0))(t, points), times)
 
 
-@jax.jit
-def _inside(domain: Geometry, points: Array) -> jax.Array:
-    return jax.vmap(domain.inside)(points)
-
-
 def _breaks(values: Array) -> Array:
     """Tell for each line through the cell whether a slope runs into its faces and breaks there.
 
     A function that is constant beside the faces, such as a table of voxels, describes the cell.
     """
-    low, above, high, below, *rest = np.moveaxis(values.astype(float), 2, 0)
+    low, above, high, below, *rest = np.moveaxis(np.asarray(values, float), 2, 0)
     within, beyond = np.stack(rest[:3]), np.stack(rest[3:])
     seen = np.stack([low, high, *within])
     extent = np.ptp(seen, axis=(0, 2), keepdims=True)[0]
@@ -69,7 +65,7 @@ def _lines(domain: Geometry, axis: int, on_wall: bool) -> tuple[Array, Array]:
     lower, period = domain.cell.lower[axis], domain.cell.periods[axis]
     starts = np.array(overview(domain).points[:_POINTS])
     starts[:, axis] = lower + _GAP * period
-    open_ = compute(_inside, domain, starts)
+    open_ = compute(are_inside, domain, starts)
     if on_wall:
         feet = np.array(compute(surface_points, domain, starts)[0])
         open_ = open_ & (np.abs(feet[:, axis] - starts[:, axis]) < 8 * _GAP * period)

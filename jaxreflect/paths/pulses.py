@@ -56,7 +56,7 @@ class Stages(NamedTuple):
         ends: When each ends.
         rates: The steps per unit of time that resolve it, or 0 if nothing is fast in it.
         jumps: Whether it ends at a jump.
-        count: How many are no padding.
+        used: How many are no padding.
         reached: Where the search stopped. That is the last end, unless there was too much to find.
         blur: The largest share of a value's integral that the rounding of time leaves in doubt.
         singular: Whether a value is infinite at an end of the interval.
@@ -65,7 +65,7 @@ class Stages(NamedTuple):
     ends: Array
     rates: Array
     jumps: Array
-    count: Array
+    used: Array
     reached: Array
     blur: Array
     singular: Array
@@ -94,7 +94,8 @@ class _March(NamedTuple):
 
 def shortest(t: Scalar, span: Scalar) -> Array:
     """Return the shortest cell at a time. A jump is located to within that."""
-    return namespace(t, span).maximum(rounding() * abs(t), _FINEST * span)
+    xp = namespace(t, span)
+    return xp.maximum(rounding() * xp.abs(t), _FINEST * span)
 
 
 def _finite(reading: Reading) -> Reading:

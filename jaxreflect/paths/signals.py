@@ -122,7 +122,7 @@ class _Reader:
 
     def _select(self, operands: list[_Value]) -> _Value:
         arrays = self._arrays(operands)
-        return _derived(arrays and jax.lax.select_n(*arrays), operands)
+        return _derived(jax.lax.select_n(*arrays) if arrays else None, operands)
 
     def _unroll(self, eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         fixed, carried = scan_sizes(eqn)
@@ -136,7 +136,7 @@ class _Reader:
             carry = results[:carried]
             rows.append(results[carried:])
         columns = [(self._arrays(column), column) for column in zip(*rows[::sense], strict=True)]
-        return carry + [_derived(arrays and jnp.stack(arrays), c) for arrays, c in columns]
+        return carry + [_derived(jnp.stack(a) if a else None, c) for a, c in columns]
 
 
 def _switches(

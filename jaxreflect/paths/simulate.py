@@ -168,7 +168,7 @@ def simulate(
     return paths
 
 
-def _spoilt(result: Tree, lost: Array) -> Tree:
+def _spoilt(result: Tree, lost: Array | bool) -> Tree:
     """Turn a result into NaN if a traced grid had no room for the pulses."""
     return jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x), result)
 
@@ -207,9 +207,9 @@ def _second_order(
     earliest = xp.where(timeline.jumps.any(), clear, -np.inf)
 
     def stage(state: tuple[Array, ...], item: Tree) -> tuple[tuple[Array, ...], Tree]:
-        (index, start, end, *sizes), (x, *turns) = item, state
+        (index, start, end, step, floor, after), (x, *turns) = item, state
         left = namespace(start, end).full(len(x), end - start)
-        walk = SecondOrderWalk(problem.sde, problem.domain, end, *sizes, integrand=integrand)
+        walk = SecondOrderWalk(problem.sde, problem.domain, end, step, floor, after, integrand)
         whole = (x, left, np.zeros(len(x)), *turns)
         result = run(bits.derive(key, 2, index), walk, whole, np.array([most]), monitor=monitor)
         return (result.state[0], *result.state[3:]), (result.state[0], result.totals)

@@ -55,7 +55,7 @@ class Timeline(NamedTuple):
         edges: The rising times that bound the stages.
         rates: For each stage, the steps per unit of time that resolve it, or 0 if it is slow.
         jumps: Whether each ends at a jump.
-        count: The stages before any padding.
+        used: The stages before any padding.
         varies: Whether anything depends on time.
         lost: Whether a traced search ran out of room, so that no grid is right.
         singular: Whether a coefficient is infinite at an end, as the drift of a bridge is.
@@ -64,7 +64,7 @@ class Timeline(NamedTuple):
     edges: Array
     rates: Array
     jumps: Array
-    count: Array
+    used: Array
     varies: bool = True
     lost: Array | bool = False
     singular: Array | bool = False
@@ -82,7 +82,7 @@ class Timeline(NamedTuple):
     @property
     def has_pulses(self) -> Array:
         """Whether anything jumps or is fast."""
-        return self.jumps.any() | (self.rates > 0).any()
+        return namespace(self.rates).any(self.jumps | (self.rates > 0))
 
     @property
     def is_plain(self) -> bool:
@@ -91,11 +91,11 @@ class Timeline(NamedTuple):
 
     def _samples(self) -> tuple[Array, Array]:
         """Return the stage of each sample, and its place within the stage."""
-        xp = namespace(self.count)
-        wanted = -(-_SAMPLES_IN_A_STAGE * self.count // SAMPLES) * SAMPLES
+        xp = namespace(self.used)
+        wanted = -(-_SAMPLES_IN_A_STAGE * self.used // SAMPLES) * SAMPLES
         size = len(self.rates) if is_traced(wanted) else int(wanted)
         index = np.arange(size) % xp.asarray(wanted)
-        return index % self.count, (0.5 + _GOLDEN * (index // self.count)) % 1
+        return index % self.used, (0.5 + _GOLDEN * (index // self.used)) % 1
 
     @property
     def times(self) -> Array:
@@ -193,11 +193,11 @@ class Timeline(NamedTuple):
         middles = (fixed[order] + namespace(fixed).append(self.edges[0], fixed[order][:-1])) / 2
         stages = namespace(middles, inner).searchsorted(inner, middles, side="right")
         places = namespace(order).argsort(order)[: len(times)]
-        return ends[order], xp.asarray(steps)[stages.clip(0, self.count - 1)], places
+        return ends[order], xp.asarray(steps)[stages.clip(0, self.used - 1)], places
 
     def reversed(self) -> "Timeline":
         """Return the timeline of minus the time. Only its edges and `has_pulses` keep a meaning."""
-        return self._replace(edges=-self.edges[::-1], count=np.asarray(len(self.rates)))
+        return self._replace(edges=-self.edges[::-1], used=np.asarray(len(self.rates)))
 
     def grid(
         self, t0: Array, times: Array, steps: Array, given: Scalar | None, sense: float = 1.0
@@ -233,7 +233,7 @@ class Timeline(NamedTuple):
         return grid, stops
 
 
-def _within(steps: Array, rates: Array) -> Array:
+def _within(steps: Scalar, rates: Array) -> Array:
     """Shorten steps to these numbers per unit of time, where they are not zero."""
     xp = namespace(steps, rates)
     return xp.where(rates > 0, xp.minimum(steps, 1 / xp.where(rates > 0, rates, 1)), steps)
@@ -249,10 +249,10 @@ def survey(coefficients: Iterable[object], domain: Geometry, t0: Scalar, t1: Sca
     # A reaction takes the solution as one more coordinate.
     signals = signals_of(functions, np.pad(points, ((0, 0), (0, 1)), constant_values=1))
     t0, t1 = detach((t0, t1))
-    stages = find_stages(signals, *cast((t0, t1)))
+    stages = find_stages(signals, *(cast(namespace(t).asarray(t, float)) for t in (t0, t1)))
     xp = namespace(stages, t0, t1)
-    ends = xp.where(np.arange(len(stages.ends)) < stages.count - 1, stages.ends, t1).clip(t0, t1)
-    line = Timeline(xp.append(t0, ends), stages.rates, stages.jumps, stages.count)
+    ends = xp.where(np.arange(len(stages.ends)) < stages.used - 1, stages.ends, t1).clip(t0, t1)
+    line = Timeline(xp.append(t0, ends), stages.rates, stages.jumps, stages.used)
     line = line._replace(singular=stages.singular)
     if is_traced(stages):
         return line._replace(lost=stages.reached < t1)

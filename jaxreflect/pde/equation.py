@@ -221,15 +221,15 @@ class Equation:
         A coarsened grid is the first level of several. A `graded` one is for a method that has
         only steps of ±1.
         """
-        timeline, horizon = self.timeline, sense * (until - self.t)
+        t, end = (namespace(x).asarray(x) for x in (self.t, until))
+        timeline, horizon = self.timeline, sense * (end - t)
         if h is None:
             steps = self.steps(horizon, coarsening)
         else:
             timeline, steps = timeline.given_steps(h)
         if graded and self._wall_changes:
             timeline, steps = timeline.graded(steps)
-        t, until = (namespace(x).asarray(x) for x in (self.t, until))
-        grid, stops = timeline.grid(t, until[None], steps, h, sense)
+        grid, stops = timeline.grid(t, end[None], steps, h, sense)
         if timeline.is_plain:
             steps = detach(horizon / stops)
         self.check_steps(timeline, steps / min(coarsening, multilevel.LEAST_REFINEMENT))
