@@ -18,6 +18,7 @@ NAMES = (
     "paper",
     "accuracy",
     "gradients",
+    "differences",
     "geometry",
     "meshes",
     "scale",

@@ -16,22 +16,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxreflect.core import bits, checks
-from jaxreflect.core.functions import Function
-from jaxreflect.core.gradients import has_jump, refuse_gradient
+from jaxreflect.core.functions import Function, jump_of
+from jaxreflect.core.gradients import is_moving, refusal, refuse_gradient
 from jaxreflect.core.host import compute, detach, evaluate, is_traced, namespace, warn
+from jaxreflect.core.jumps import Jump
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Tree
+from jaxreflect.domains.continuity import finds_jump
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry, onto_hull
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Run, Walk
-from jaxreflect.errors import GradientError
 from jaxreflect.sampling import verdict
 from jaxreflect.sampling.chain import Chain
 from jaxreflect.sampling.convergence import FAMILIES
@@ -231,8 +231,9 @@ def with_derivative(
         model, key, domain = jax.tree.unflatten(
             structure, [given.get(i, v) for i, v in enumerate(leaves)]
         )
-        _refuse_jumping_parameters(model, moving)
-        return value(key, model, restrict(model.logdensity, domain), moving)
+        factor = _refuse_jumping_parameters(model, moving)
+        result, slopes = value(key, model, restrict(model.logdensity, domain), moving)
+        return result, [factor * slope for slope in slopes]
 
     @jax.custom_jvp
     @entry_point
@@ -241,10 +242,7 @@ def with_derivative(
 
     @entry_point
     def derivative(values: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-        changes = {
-            i: t for i, t in zip(traced, tangents, strict=True)
-            if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
-        }  # fmt: skip
+        changes = {i: t for i, t in zip(traced, tangents, strict=True) if is_moving(t)}
         result, slopes = at(values, tuple(changes))
         result = jnp.asarray(result, float)
         terms = (
@@ -257,24 +255,38 @@ def with_derivative(
     return replicates(*(leaves[i] for i in traced)) if traced else at((), ())[0]
 
 
-def _refuse_jumping_parameters(model: Model, moving: tuple[int, ...]) -> None:
+def _refuse_jumping_parameters(model: Model, moving: tuple[int, ...]) -> Array | float:
+    """Refuse a derivative that would miss a jump. Return the factor that `refusal` gives."""
+
+    def refuse(
+        function: Function | None, constants: list[bool] | None, reason: str
+    ) -> Array | float:
+        if (jump := jump_of(function, constants)) != Jump.POSSIBLE:
+            return refusal(jump == Jump.EVIDENT, reason)
+        return refusal(finds_jump(*detach((function, model.domain, None))), reason)
+
     first = 0
+    factor: Array | float = 1.0
     for name, function in (("f", model.f), ("logdensity", model.logdensity)):
         count = len(jax.tree.leaves(function))
-        if has_jump(function, [first + i in moving for i in range(count)]):
-            raise GradientError(
-                f"{name} jumps at a place that depends on the parameters, and the gradient would "
-                "miss that; move the threshold into the domain, or smooth it with a sigmoid"
-            )
+        factor *= refuse(
+            function,
+            [first + i in moving for i in range(count)],
+            f"{name} jumps at a place that depends on the parameters, and the gradient would "
+            "miss that; move the threshold into the domain, or smooth it with a sigmoid",
+        )
         first += count
     moved = {id(leaf) for i, leaf in enumerate(jax.tree.leaves(model)) if i in moving}
-    if moved & set(map(id, jax.tree.leaves(model.domain.hull))) and has_jump(model.f):
-        raise GradientError("f must be continuous when equalities move; smooth it with a sigmoid")
-    if moved & set(map(id, jax.tree.leaves(model.domain.cell))) and any(map(has_jump, model[:2])):
-        raise GradientError(
+    if moved & set(map(id, jax.tree.leaves(model.domain.hull))):
+        reason = "f must be continuous when equalities move; smooth it with a sigmoid"
+        factor *= refuse(model.f, None, reason)
+    if moved & set(map(id, jax.tree.leaves(model.domain.cell))):
+        reason = (
             "f and logdensity must be continuous when the bounds of a periodic coordinate move; "
             "smooth them with a sigmoid, or build the periodic box from plain numbers"
         )
+        factor *= refuse(model.f, None, reason) * refuse(model.logdensity, None, reason)
+    return factor
 
 
 def check_effort(num_chains: int, num_draws: int, method: str, progress: bool | None) -> Effort:

@@ -11,14 +11,14 @@ import functools
 import gc
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, check_jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, check_jaxpr
 
-from jaxreflect.core import checks
+from jaxreflect.core import checks, jumps
 from jaxreflect.core.freezing import freeze
 from jaxreflect.core.graphs import Graph, Trace, join
 from jaxreflect.core.host import float_type
@@ -50,6 +50,11 @@ class Function:
     def size(self) -> int:
         """The length of the point that it takes."""
         return int(type_of(self.graph.jaxpr.invars[-1]).shape[0])
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether it takes a time before the point."""
+        return len(self.graph.jaxpr.invars) == 2
 
     def __repr__(self) -> str:
         return repr(self.graph)
@@ -298,18 +303,20 @@ def _reads(function: object, argument: int) -> bool:
     return any(var is jaxpr.invars[argument] for var in used)
 
 
-_STEPS = ("floor", "ceil", "round", "sign", "rem", "atan2")
+def jump_of(function: object, constants: Sequence[bool] | None = None) -> jumps.Jump:
+    """Tell whether a captured function jumps as its point moves, or as some of its constants do."""
+    if not isinstance(function, Function):
+        return jumps.Jump.NONE
+    jaxpr = function.graph.jaxpr
+    moving = [False] * len(jaxpr.constvars) if constants is None else list(constants)
+    return jumps.read_jump(jaxpr, moving + [False] * function.is_timed + [constants is None])
 
 
 def may_jump(function: object) -> bool:
     """Tell whether a captured function has an operation that can make it jump in space."""
-    if not isinstance(function, Function) or not reads_point(function):
-        return False
+    return jump_of(function) != jumps.Jump.NONE
 
-    def steps(eqn: JaxprEqn) -> bool:
-        if not any(getattr(type_of(var).dtype, "kind", "") == "f" for var in eqn.invars):
-            return False
-        discrete = any(getattr(type_of(var).dtype, "kind", "") != "f" for var in eqn.outvars)
-        return eqn.primitive.name in _STEPS or (discrete and eqn.primitive.name not in ("eq", "ne"))
 
-    return any(map(steps, equations(function.graph.jaxpr)))
+def is_piecewise(function: Function) -> bool:
+    """Tell whether a captured function has an operation that can make it or its slope jump."""
+    return jumps.is_piecewise(function.graph.jaxpr)

@@ -1,14 +1,14 @@
 """Guards against derivatives that would be wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-from jax.extend.core import Jaxpr, Literal, Var
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
-from jaxreflect.core.functions import Function
-from jaxreflect.core.host import is_traced
-from jaxreflect.core.jaxprs import type_of
+from jaxreflect.core.host import detach, is_traced, known
+from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.errors import GradientError
 
@@ -32,66 +32,54 @@ def refuse_gradient(tree: T, reason: str) -> T:
     return jax.tree.map(protect, tree)
 
 
-# How a value depends on the chosen inputs: not at all, in steps, or with a slope.
-_NOT, _STEPWISE, _SLOPED = 0, 1, 2
+def refusal(fault: Array | bool, reason: str) -> Array | float:
+    """Raise a `GradientError` for a fault, and else return a factor of 1 for the derivatives.
 
-
-def _dependence(jaxpr: Jaxpr, inputs: Sequence[int]) -> tuple[list[int], bool]:
-    """Return how each output depends on the inputs, and whether a step is mixed into a slope."""
-    kinds = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-    jumps = False
-
-    def read(variables: Sequence[Var | Literal]) -> list[int]:
-        return [_NOT if isinstance(v, Literal) else kinds.get(v, _NOT) for v in variables]
-
-    for eqn in jaxpr.eqns:
-        given, name = read(eqn.invars), eqn.primitive.name
-        kind = max(given, default=_NOT)
-        if name == "jit":
-            inner = eqn.params["jaxpr"].jaxpr
-            results, found = _dependence(inner, [_NOT] * len(inner.constvars) + given)
-            jumps |= found
-        else:
-            stepped = name in ("floor", "ceil", "round", "sign")
-            floats = [getattr(type_of(var).dtype, "kind", "") == "f" for var in eqn.outvars]
-            results = [kind if f and not stepped else min(kind, _STEPWISE) for f in floats]
-            if name in ("add", "sub", "mul") and all(floats):
-                jumps |= sorted(given) == [_STEPWISE, _SLOPED]
-        kinds.update(zip(eqn.outvars, results, strict=True))
-    return read(jaxpr.outvars), jumps
-
-
-def has_jump(function: object, constants: Sequence[bool] | None = None) -> bool:
-    """Tell whether a function is seen to jump as its point moves, or as some constants do.
-
-    This finds indicators, `sign`, `floor` and `where` between constants. It cannot tell whether
-    `where` joins two sloping branches continuously, and takes it that it does.
+    Where `jit` or `vmap` hides the fault, no error can be raised, and the factor is NaN instead.
     """
-    if not isinstance(function, Function):
-        return False
-    jaxpr = function.graph.jaxpr
-    moving = [False] * len(jaxpr.constvars) if constants is None else list(constants)
-    moving += [False] * (len(jaxpr.invars) - 1) + [constants is None]
-    outputs, jumps = _dependence(jaxpr, [_SLOPED if flag else _NOT for flag in moving])
-    return jumps or _STEPWISE in outputs
+    if (value := known(fault)) is None:
+        return jnp.where(fault, jnp.nan, 1)
+    if value:
+        raise GradientError(reason)
+    return 1.0
 
 
-def refuse_jumps(paths: T, functions: dict[str, Tree]) -> tuple[T, dict[str, Tree]]:
-    """Guard a walk's inputs, since differentiating along paths misses any jump in a function."""
-    if not is_traced(paths, functions):
-        return paths, functions
-    reason = (
-        "{} looks discontinuous, so a gradient through the walk would miss its jump; smooth it "
-        "with a sigmoid or, for a mean under a known density, use rf.expectation"
-    )
-    guarded = dict(functions)
-    for name, function in functions.items():
-        if has_jump(function):
-            paths = refuse_gradient(paths, reason.format(name))
-        count = len(jax.tree.leaves(function))
-        jumping = [has_jump(function, [i == j for j in range(count)]) for i in range(count)]
-        if any(jumping):
-            pairs = zip(jumping, function.constants, strict=True)
-            constants = (refuse_gradient(c, reason.format(name)) if j else c for j, c in pairs)
-            guarded[name] = Function(tuple(constants), function.graph)
-    return paths, guarded
+def is_moving(tangent: Array | SymbolicZero) -> bool:
+    """Tell whether a rule was given a tangent that may not be zero."""
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def traced_leaves(tree: T) -> tuple[list[Array], Callable[[Sequence[Array]], T]]:
+    """Return the leaves that are tracers, and a function that puts others in their places.
+
+    A derivative rule may close over that function, and finds the other leaves concrete.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    places = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
+    fixed = [None if is_traced(leaf) else leaf for leaf in leaves]
+
+    def rebuild(values: Sequence[Array]) -> T:
+        given = dict(zip(places, values, strict=True))
+        result: T = jax.tree.unflatten(structure, [given.get(i, v) for i, v in enumerate(fixed)])
+        return result
+
+    return [leaves[i] for i in places], rebuild
+
+
+def refuse_gradient_if(tree: T, reason: str, test: Callable[..., Array | bool], *args: Tree) -> T:
+    """Return `tree`. If anything differentiates through it, make a `refusal` of `test(*args)`."""
+    (leaves, rebuild), (operands, arguments) = traced_leaves(tree), traced_leaves(detach(args))
+
+    @jax.custom_jvp
+    def guard(leaves: list[Array], operands: list[Array]) -> list[Array]:
+        return leaves
+
+    @entry_point
+    def rule(primals: Tree, tangents: Tree) -> Tree:
+        if not any(map(is_moving, tangents[0])):
+            return primals[0], tangents[0]
+        factor = refusal(test(*arguments(primals[1])), reason)
+        return primals[0], [factor * t if is_moving(t) else t for t in tangents[0]]
+
+    guard.defjvp(rule, symbolic_zeros=True)
+    return rebuild(guard(leaves, operands)) if leaves else tree

@@ -12,6 +12,7 @@ from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.native.kernel import aligned
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.bursts import EagerRun
+from jaxreflect.engine.derivatives import run_checked
 from jaxreflect.engine.devices import shape_of, traced_width
 from jaxreflect.engine.loop import Burst, Carry, Shape, advance
 from jaxreflect.engine.monitor import Monitor
@@ -81,7 +82,15 @@ def run(
     gaps = None if is_traced(stops, start) else np.diff(stops, prepend=start)
     shape = shape_of(walk, needs, traced_width(chains, needs), gaps, gaps is not None)
     burst = Burst(Clock.at(start), Clock.at(stops), len(stops))
-    state, totals, records = _traced(shape, key, walk, burst, np.uint32(first_chain), state)
+    state, totals, records = run_checked(
+        functools.partial(_traced, shape),
+        walk,
+        state,
+        stops[-1],
+        key,
+        burst,
+        np.uint32(first_chain),
+    )
     return Run(state, totals, records, stops[-1])
 
 
@@ -92,7 +101,7 @@ def _cast(x: np.ndarray, dtype: np.dtype[np.generic]) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _traced(shape: Shape, key: Array, walk: Walk, burst: Burst, first: Array, state: Tree) -> Tree:
+def _traced(shape: Shape, walk: Walk, state: Tree, key: Array, burst: Burst, first: Array) -> Tree:
     chains = len(jax.tree.leaves(state)[0])
     padding = -chains % (shape.width or 1)
     state = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:].repeat(padding, 0)]), state)

@@ -62,6 +62,23 @@ class Walk(abc.ABC):
         """Tell whether more steps would change nothing. `None` if that never happens."""
         return None
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether a path may jump as its `movers` change. Only then are the next three called."""
+        return False
+
+    def movers(self, state: Tree) -> Tree:
+        """Return those of the walk's numbers and the state's on which a path depends."""
+        return self, state
+
+    def check_derivative(self, state: Tree, steps: Array) -> Array | float:
+        """Refuse a derivative of these chains' paths if it would be wrong, as `refusal` does."""
+        return 1.0
+
+    def differentiable(self) -> "Walk":
+        """Return the walk to run in this one's place, when its paths are differentiated."""
+        return self
+
 
 class Run(NamedTuple):
     """What a run leaves. Leaves have a leading axis over chains, and are NumPy arrays if eager.

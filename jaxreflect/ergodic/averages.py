@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxreflect.core import checks, identity
 from jaxreflect.core.functions import Constant, capture
-from jaxreflect.core.gradients import refuse_jumps
 from jaxreflect.core.host import is_eager, known, show, warn
 from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Array, FilePath, Key, Numbers, Tree
@@ -25,6 +24,7 @@ from jaxreflect.estimate import Estimate
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.kernels.unwrapping import refuse_unwrapped
 from jaxreflect.paths import multilevel
+from jaxreflect.paths.derivatives import refuse_jumps
 from jaxreflect.paths.grid import count_steps
 from jaxreflect.paths.horizon import relaxation_time
 from jaxreflect.paths.problem import default_step, pose

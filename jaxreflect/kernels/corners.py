@@ -99,8 +99,13 @@ def fold(
     visit: Visit | None = None,
     visits: Tree = None,
     active: Array | bool = True,
+    *,
+    continuous: bool = False,
 ) -> tuple[Array, Reflection]:
-    """Reflect `trial` into the polytope. If that fails, return `start` and say so."""
+    """Reflect `trial` into the polytope. If that fails, return `start` and say so.
+
+    To be `continuous`, one face's mirror serves only if that face alone pushes the point inside.
+    """
     normals, directions = jnp.asarray(faces.normals), jnp.asarray(faces.directions)
 
     def seen(visits: Tree, contact: Contact, heading: Array) -> Tree:
@@ -115,8 +120,11 @@ def fold(
         normal, heading = _pick(face, normals), _pick(face, directions)
         depth = _pick(face, jnp.maximum(excess, 0.5 * least)) / jnp.sum(normal * heading)
         end = step.end + 2 * depth * heading
-        visits = seen(step.visits, Contact(step.end + depth * heading, normal, depth), heading)
-        return _Step(end, ~geometry.inside(end), step.local_time + 2 * depth, visits)
+        foot, unsettled = step.end + depth * heading, ~geometry.inside(end)
+        if continuous:
+            unsettled |= jnp.any(~face & (faces.slacks(foot) < -least))
+        visits = seen(step.visits, Contact(foot, normal, depth), heading)
+        return _Step(end, unsettled, step.local_time + 2 * depth, visits)
 
     def push(step: _Step, times: Array) -> _Step:
         slacks = faces.slacks(step.end)

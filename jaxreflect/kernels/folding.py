@@ -2,6 +2,10 @@
 
 In a convex set a step that ends inside has met no wall, so the end alone is mirrored.
 Elsewhere the step is followed as a segment, and mirrored in each wall that it crosses.
+
+A mirror in one wall jumps where the next wall takes over, and a derivative would miss the jump.
+So a walk that is differentiated asks for a `continuous` mirror, which is in all the walls of an
+edge at once.
 """
 
 from collections.abc import Callable
@@ -16,6 +20,7 @@ from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Contact, Geometry, along
 from jaxreflect.domains.search.walls import Direction, meet
 from jaxreflect.domains.segments import beside
+from jaxreflect.kernels.projection import project
 
 Visit = Callable[[Tree, Contact, Array], Tree]
 """Folds one contact, and the direction of reflection there, into a running value."""
@@ -103,11 +108,12 @@ class _Step(NamedTuple):
 
 
 class _Folder(NamedTuple):
-    """The two ways to mirror a step once, and their repetition."""
+    """The ways to mirror a step once, and their repetition."""
 
     geometry: Geometry
     direction: Direction | None
     visit: Visit | None
+    continuous: bool
 
     def _mirrored(self, step: _Step, contact: Contact, heading: Array, push: Array) -> _Step:
         contact = contact._replace(depth=jnp.maximum(contact.depth, 0))
@@ -118,18 +124,40 @@ class _Folder(NamedTuple):
             visits=step.visits if self.visit is None else self.visit(step.visits, contact, heading),
         )
 
-    def in_closest_wall(self, step: _Step) -> _Step:
-        """Mirror an end that is outside."""
-        geometry, x = self.geometry, step.end
+    def _closest_wall(self, x: Array) -> tuple[Contact, Array]:
+        geometry = self.geometry
         if self.direction is None:
             contact = geometry.contact(x)
-            heading = contact.normal
-        else:
-            contact, heading = meet(geometry.wall(x), x, self.direction, 2 if geometry.flat else 3)
+            return contact, contact.normal
+        return meet(geometry.wall(x), x, self.direction, 2 if geometry.flat else 3)
+
+    def in_closest_wall(self, step: _Step) -> _Step:
+        """Mirror an end that is outside."""
+        contact, heading = self._closest_wall(step.end)
         # A point outside by mere rounding needs a push that rounding does not swallow.
-        push = step.mirrors * rounding() * jnp.sum(jnp.abs(x * heading))
+        push = step.mirrors * rounding() * jnp.sum(jnp.abs(step.end * heading))
         step = self._mirrored(step, contact, heading, push)
-        return step._replace(unsettled=~geometry.inside(step.end))
+        return step._replace(unsettled=~self.geometry.inside(step.end))
+
+    def in_closest_point(self, step: _Step) -> _Step:
+        """Mirror an end that is outside in its projection, with a contact for each wall there."""
+        geometry, visit = self.geometry, self.visit
+        walls = project(geometry, step.end, *self._closest_wall(step.end), self.direction)
+        shares, visits = walls[0].depth, step.visits
+        if visit is not None:
+
+            def touch(visits: Tree, wall: tuple[Contact, Array]) -> tuple[Tree, None]:
+                return select(wall[0].depth > 0, visit(visits, *wall), visits), None
+
+            visits, _ = jax.lax.scan(touch, visits, walls)
+        end = step.end + 2 * jnp.sum(shares[:, None] * walls[1], axis=0)
+        return step._replace(
+            end=end,
+            unsettled=~geometry.inside(end),
+            mirrors=step.mirrors + 1,
+            local_time=step.local_time + 2 * shares.sum(),
+            visits=visits,
+        )
 
     def in_first_wall(self, step: _Step) -> _Step:
         """Follow the step to any first crossing, and mirror the end in the tangent plane."""
@@ -174,19 +202,20 @@ class _Folder(NamedTuple):
     def settle(self, start: Array | None, first: _Step) -> _Step:
         """Mirror a step from `start`, or a lone point. `unsettled` tells that it is finite."""
         geometry, finite = self.geometry, first.unsettled
+        mirror = self.in_closest_point if self.continuous else self.in_closest_wall
         if start is None or geometry.convex:
-            step = self.in_closest_wall(first)
+            step = mirror(first)
             going = step.unsettled & finite & ~geometry.inside(first.end)
             return self.finish(self.in_closest_wall, step._replace(unsettled=going))
         doubtful = finite & ~is_clear(geometry, start, first.end)
-        if geometry.flat:
+        if geometry.flat and not self.continuous:
             step = self.in_first_wall(first._replace(reached=start))
             step = step._replace(unsettled=step.unsettled & doubtful)
             return self.finish(self.in_first_wall, step)
         # A curved wall's tangent plane would leave an error of order 1/2. So it serves only the
         # few steps that their closest walls send out of sight of their start.
         outside = finite & ~geometry.inside(first.end)
-        step = select(outside, self.in_closest_wall(first), first._replace(unsettled=outside))
+        step = select(outside, mirror(first), first._replace(unsettled=outside))
         step = self.finish(self.in_closest_wall, step, rare=False)
         doubtful &= ~is_clear(geometry, start, step.end)
 
@@ -210,6 +239,7 @@ def fold(
     *,
     segment: bool = True,
     active: Array | bool = True,
+    continuous: bool = False,
 ) -> tuple[Array, Reflection]:
     """Mirror `trial` into the set. If that fails, return `start` and say so.
 
@@ -229,7 +259,7 @@ def fold(
     def settle(tried: Tree) -> Tree:
         trial, _, visits = tried
         finite, zero = jnp.isfinite(trial).all(), jnp.zeros(())
-        step = _Folder(geometry, direction, visit).settle(
+        step = _Folder(geometry, direction, visit, continuous).settle(
             start if segment else None,
             _Step(None, trial, finite, zero, zero, visits, zero, jnp.array(False)),
         )

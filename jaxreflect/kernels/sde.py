@@ -74,6 +74,8 @@ class ReflectedSDE:
     _fades: bool = static()
     """Whether the noise across some wall may vanish on it."""
     _bound: bool = static()
+    _differentiated: bool = static(default=False)
+    """Whether the mirror must be continuous at edges."""
 
     def __init__(
         self,

@@ -82,14 +82,6 @@ def honouring(
     return Unwrapped(captured.constants, captured.graph)
 
 
-def still_asking(functions: dict[str, Tree], before: dict[str, Tree]) -> dict[str, Tree]:
-    """Restore the requests of some functions, after those have been built again."""
-    return {
-        name: Unwrapped(f.constants, f.graph) if isinstance(before[name], Unwrapped) else f
-        for name, f in functions.items()
-    }
-
-
 def asks_unwrapped(tree: object) -> bool:
     """Tell whether any function in a pytree does, whether or not it has been captured."""
     return bool(nodes_of(tree, _Request) or nodes_of(tree, Unwrapped))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxreflect.core import bits, checks
 from jaxreflect.core.functions import Function, capture
-from jaxreflect.core.gradients import refuse_gradient, refuse_jumps
+from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import detach, is_eager, is_traced, known, namespace, warn
 from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.pytree import replace
@@ -21,9 +21,10 @@ from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import MAX_STEPS, Clock, Run
 from jaxreflect.errors import Interrupted
 from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import honouring, still_asking
+from jaxreflect.kernels.unwrapping import honouring
 from jaxreflect.paths import grid
 from jaxreflect.paths.absorbing import NO_GRADIENT, Region, check_region, with_patches
+from jaxreflect.paths.derivatives import refuse_jumps
 from jaxreflect.paths.periodicity import check_periodic
 from jaxreflect.paths.problem import (
     Problem,
@@ -116,8 +117,7 @@ def simulate(
         f"{num_paths:,} paths saved at {saves + 1:,} times",
         "lower num_paths, shorten save_at, or use rf.ensemble_average, which stores no path",
     )
-    problem, guarded = refuse_jumps(with_patches(problem, region), {"integrate": integrand})
-    guarded = still_asking(guarded, {"integrate": integrand})
+    problem, guarded = refuse_jumps(with_patches(problem, region), {"integrate": integrand}, t0, t1)
     functions = problem.coefficients | guarded
     timeline = survey(functions.values(), problem.domain, t0, t1)
     problem = with_fading(problem, timeline.times)

@@ -9,16 +9,17 @@ import numpy as np
 from jaxreflect.core import bits, checks
 from jaxreflect.core.functions import Captured, Function
 from jaxreflect.core.gradients import refuse_gradient
+from jaxreflect.core.host import compute
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.types import Array, Tree
-from jaxreflect.domains.geometry import Geometry
 from jaxreflect.engine.walk import Clock, Noise, Walk
 from jaxreflect.kernels import mirror, second_order
 from jaxreflect.kernels.exits import Absorber
 from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.kernels.unwrapping import anchored
+from jaxreflect.paths.derivatives import Interval, ReflectedWalk
 from jaxreflect.paths.grid import Grid
 from jaxreflect.paths.problem import INTERFACES_HAVE_NO_GRADIENT, Problem
 
@@ -90,14 +91,12 @@ def tally(wall: Reflection, observed: Tree) -> dict[str, Tree]:
 
 
 @pytree
-class MirrorWalk(Walk):
+class MirrorWalk(ReflectedWalk):
     """The first-order walk. A state is a position and the observer's memory.
 
     If a function asks for unwrapped positions, the turns round the periodic cell come third.
     """
 
-    sde: ReflectedSDE
-    domain: Geometry
     grid: Grid
     observer: Observer
     increments: str = static(default="sign")
@@ -148,6 +147,17 @@ class MirrorWalk(Walk):
 
     def finished(self, state: Tree) -> Array | None:
         return self.observer.stopped(state[1])
+
+    def movers(self, state: Tree) -> Tree:
+        return self.sde, self.domain, self.grid, state[0]
+
+    def interval(self, state: Tree, steps: Array) -> Interval:
+        return compute(_ends, self.grid, Clock.at(steps - 1))
+
+
+@jax.jit
+def _ends(grid: Grid, last: Clock) -> Interval:
+    return grid(Clock.at(0))[0], grid(last)[1]
 
 
 def _uniforms(noise: Array, count: int) -> Array:
@@ -238,15 +248,13 @@ def halved(walk: MirrorWalk, times: int) -> MirrorWalk:
 
 
 @pytree
-class SecondOrderWalk(Walk):
+class SecondOrderWalk(ReflectedWalk):
     """The second-order walk up to the time `end`. Each chain keeps its own time.
 
     A state is a position, the time left, and what rounding has cost the time left. Any turns for
     unwrapped positions follow. No coefficient is read before `earliest`, which is clear of a jump.
     """
 
-    sde: ReflectedSDE
-    domain: Geometry
     end: Array
     h: Array
     least: Array
@@ -280,3 +288,9 @@ class SecondOrderWalk(Walk):
 
     def finished(self, state: Tree) -> Array:
         return ~(state[1] > 0)
+
+    def movers(self, state: Tree) -> Tree:
+        return self.sde, self.domain, self.end, self.h, state
+
+    def interval(self, state: Tree, steps: Array) -> Interval:
+        return self.end - state[1].max(), self.end

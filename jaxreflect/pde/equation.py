@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxreflect.core import checks
 from jaxreflect.core.functions import Function, may_jump, reads_time
-from jaxreflect.core.gradients import refuse_gradient, refuse_jumps
+from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import compute, detach, is_traced, known, namespace, show, warn
 from jaxreflect.core.pairs import joined
 from jaxreflect.core.pytree import replace
@@ -22,9 +22,9 @@ from jaxreflect.engine.pool import pool
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
 from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import still_asking
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.absorbing import NO_GRADIENT, with_patches
+from jaxreflect.paths.derivatives import refuse_jumps
 from jaxreflect.paths.features import spreads
 from jaxreflect.paths.grid import Grid
 from jaxreflect.paths.periodicity import check_periodic
@@ -120,9 +120,8 @@ class Equation:
         Paths run through the `interval`, backwards if `sense` is -1. Steps must also follow the
         `others`, which are functions of `(t, x)`.
         """
-        problem, guarded = refuse_jumps(problem, weights.coefficients)
+        problem, guarded = refuse_jumps(problem, weights.coefficients, *interval)
         timed = [term for name, term in guarded.items() if weights.timed and name != "terminal"]
-        guarded = still_asking(guarded, weights.coefficients)
         functions = [*problem.coefficients.values(), *timed, *others]
         timeline, t = survey(functions, problem.domain, *interval), interval[sense < 0]
         problem = with_fading(problem, timeline.times)

@@ -35,6 +35,7 @@ from jaxreflect.kernels.folding import Visit
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.kernels.unwrapping import refuse_unwrapped
 from jaxreflect.paths.absorbing import Region
+from jaxreflect.paths.derivatives import refuse_moving_edges
 from jaxreflect.paths.features import spreads
 from jaxreflect.paths.grid import Grid, Uniform, check_interval
 from jaxreflect.paths.problem import at_times, pose, report_trouble
@@ -209,7 +210,7 @@ def solve_on_grid(
     )
     origin, grid = lower - _MARGIN * gaps, equation.guard(grid)
     sde, geometry, centre, *_ = equation.problem
-    terms = sde, geometry, equation.weights, function
+    terms = sde, refuse_moving_edges(geometry), equation.weights, function
     field, failed, nonfinite = _march(shape, int(steps), *terms, grid, centre, origin, gaps)
     report_trouble(failed, nonfinite, field.size * 2**dim * int(steps))
     if (values := known(field)) is not None and not np.isfinite(values).all():

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxreflect.core.functions import capture
-from jaxreflect.core.gradients import has_jump
+from jaxreflect.core.functions import capture, jump_of
+from jaxreflect.core.jumps import Jump
 
 pytestmark = pytest.mark.versions
 
@@ -77,4 +77,4 @@ def test_bad_functions_are_explained(fn, error, message):
     ],
 )
 def test_jumps_are_found(fn, jumps):
-    assert has_jump(capture(fn, "f", 2)) == jumps
+    assert (jump_of(capture(fn, "f", 2)) == Jump.EVIDENT) == jumps
