@@ -23,7 +23,7 @@ from jaxreflect.domains.meshes.geometry import MeshGeometry
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.domains.shapes.ball import L1BallGeometry
-from jaxreflect.engine.walk import Walk
+from jaxreflect.engine.walk import BLOCK, Clock, Walk
 from jaxreflect.kernels.projection import least_turn
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.features import spreads
@@ -35,6 +35,11 @@ _ON_THE_WALL = ("boundary", "robin", "flux", "dirichlet")
 
 _DEVIATIONS = 4.5
 """Fewer than one path in 10,000 ever strays so many of its deviations towards a given edge."""
+
+_DITHER = 0.6
+"""The most by which a ±1 step's variance is changed. Some 25 such steps blur the lattice away."""
+
+_GOLDEN = 0.618034
 
 _MOST_LOST_TURNING = 0.1
 """Of a wall, in radians, at corners that rounding hides. Losing it all, 2π, costs about a third."""
@@ -128,6 +133,16 @@ def _meets_reentrant_edge(
     points = overview(domain).points
     reach = min(float(compute(_reach, sde, times, points)), edges.extent(domain))
     return not edges.is_convex_near(domain, np.asarray(starts), reach)
+
+
+def off_lattice(clock: Clock) -> Array:
+    """Return a length for a ±1 step. The squares of each pair of steps average 1.
+
+    A derivative changes only in the narrow wedge beyond an edge. Equal steps keep to a lattice,
+    which has too many points in that wedge, or too few.
+    """
+    pair = (clock.block % BLOCK) * (BLOCK // 2) + clock.offset // 2 + 1
+    return jnp.sqrt(1 + _DITHER * (1 - 2 * (clock.offset % 2)) * (pair * _GOLDEN % 1))
 
 
 def refuse_moving_edges(domain: Geometry) -> Geometry:

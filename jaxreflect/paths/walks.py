@@ -19,7 +19,7 @@ from jaxreflect.kernels.exits import Absorber
 from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.kernels.unwrapping import anchored
-from jaxreflect.paths.derivatives import Interval, ReflectedWalk
+from jaxreflect.paths.derivatives import Interval, ReflectedWalk, off_lattice
 from jaxreflect.paths.grid import Grid
 from jaxreflect.paths.problem import INTERFACES_HAVE_NO_GRADIENT, Problem
 
@@ -137,6 +137,8 @@ class MirrorWalk(ReflectedWalk):
         if self.draws:
             noise, luck = noise[:dim], _uniforms(noise[dim:], self.draws)
         variates = jnp.asarray(INCREMENTS[self.increments](noise))
+        if self.increments == "sign" and self.sde._differentiated:
+            variates *= off_lattice(clock)
         return self.move(state, variates, luck, Moment.of(self.grid, clock))
 
     def record(self, state: Tree, totals: Tree) -> Tree:
