@@ -54,7 +54,8 @@ def finds_jump(
     if on_wall:
         b = compute(_feet, geometry, b)
     if times is not None:
-        t = times[0] + (times[1] - times[0]) * (np.arange(_CHORDS)[:, None] + 0.5) / _CHORDS
+        shares = (np.arange(_CHORDS)[:, None] + 0.5) / _CHORDS
+        t = (1 - shares) * times[0] + shares * times[1]
         a, b = (namespace(t, x).concatenate([t, x], axis=1) for x in (a, b))
     cuts = a + np.linspace(0, 1, _BRACKETS + 1)[:, None, None] * (b - a)
     starts, ends = (part.reshape(-1, a.shape[1]) for part in (cuts[:-1], cuts[1:]))

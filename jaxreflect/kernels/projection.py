@@ -97,7 +97,7 @@ def _enter(
     slot = first_largest(1.0 - new.used) & ~new.used & (rate > tiny) & (excess > 0)
     inverse = new.inverse + (slot - relief)[:, None] * (slot - _times(new.inverse.T, row)) / rate
     shares = new.shares + share * slot + excess / rate * (slot - relief)
-    return select(slot.any(), _Basis(new.used | slot, shares, inverse), basis), slot
+    return select(jnp.any(slot), _Basis(new.used | slot, shares, inverse), basis), slot
 
 
 class _Search(NamedTuple):
@@ -143,7 +143,7 @@ def project(
         )
         planes = select(slot[:, None], (normal, along), old[:2])
         return _Search(
-            *planes, jnp.where(slot, excess, old.excess), old.found | slot, basis, slot.any()
+            *planes, jnp.where(slot, excess, old.excess), old.found | slot, basis, jnp.any(slot)
         )
 
     cosine, outside = jnp.sum(first.normal * heading), first.depth > 0

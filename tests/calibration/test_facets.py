@@ -79,6 +79,7 @@ def test_edges_that_point_inward_are_found(domain, reentrant):
     assert has_reentrant_edge(domain.geometry()) == reentrant
 
 
+@pytest.mark.versions
 def test_a_reentrant_corner_is_refused_if_the_paths_move(key):
     def solve(x, source=1.0):
         options = {"initial": lambda y: y[0], "source": source, "step_size": 0.01, "num_paths": 64}
@@ -99,6 +100,7 @@ def test_turns_that_rounding_hides_are_counted():
     assert slight_turning(coarse, 0.02) == 0
 
 
+@pytest.mark.versions
 def test_a_hidden_fault_makes_the_gradient_nan():
     guarded = lambda x, limit: refuse_gradient_if(x, "too large", lambda a: a > 1, limit) ** 2
     slope = jax.jit(jax.grad(guarded))
