@@ -4,6 +4,7 @@ Such a derivative is right if each path, and all that is read along it, moves co
 """
 
 import abc
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths.features import spreads
 from jaxreflect.paths.problem import Problem
 
+T = TypeVar("T")
 Interval = tuple[Scalar, Scalar]
 
 _ON_THE_WALL = ("boundary", "robin", "flux", "dirichlet")
@@ -51,6 +53,10 @@ _SLIGHT = (
 _EDGES_ON_A_GRID = (
     "a gradient on a grid would miss how the edges of domain move; use rf.solve_parabolic, or take "
     "a central difference"
+)
+_EDGES_IN_A_LOOP = (
+    "domain may have edges that are not square, where the mirror of a single step jumps and a "
+    "gradient would miss that; use rf.simulate, with save_at or integrate for what the loop reads"
 )
 _JUMP = (
     "{} looks discontinuous, so a gradient through the walk would miss its jump; smooth it "
@@ -135,6 +141,11 @@ def _meets_reentrant_edge(
     return not edges.is_convex_near(domain, np.asarray(starts), reach)
 
 
+def refuse_edges(result: T, sde: ReflectedSDE, domain: Geometry) -> T:
+    """Guard the result of a single step, which takes the usual mirror even under a derivative."""
+    return refuse_gradient(result, _EDGES_IN_A_LOOP) if _mirror_jumps(sde, domain) else result
+
+
 def off_lattice(clock: Clock) -> Array:
     """Return a length for a ±1 step. The squares of each pair of steps average 1.
 
@@ -161,7 +172,7 @@ def refuse_moving_edges(domain: Geometry) -> Geometry:
 
 
 @pytree
-class ReflectedWalk(Walk):
+class DiffusionWalk(Walk):
     """A walk of an equation in a domain, whose state starts with the position."""
 
     sde: ReflectedSDE

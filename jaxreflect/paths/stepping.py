@@ -23,6 +23,7 @@ from jaxreflect.kernels.unwrapping import anchored
 from jaxreflect.paths import walks
 from jaxreflect.paths.absorbing import NO_GRADIENT, Region, check_region, with_patches
 from jaxreflect.paths.contacts import Contacts, Listed, listing
+from jaxreflect.paths.derivatives import refuse_edges
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.periodicity import check_periodic
 from jaxreflect.paths.problem import check_step, crossing_time, default_step, pose
@@ -162,7 +163,8 @@ class ReflectedWalk:
                 f"state has positions of shape {np.shape(state.position)}, but step takes one "
                 "path; use jax.vmap(walk.step), or rf.scan(key, walk.step, states, num_steps)"
             )
-        return _step(self, key, state, None if until is None else jnp.asarray(until, float))
+        result = _step(self, key, state, None if until is None else jnp.asarray(until, float))
+        return refuse_edges(result, self._walk.sde, self._walk.domain)
 
     def _first_order(self, key: Key, state: WalkState, h: Array) -> tuple[Tree, Tree, Contacts]:
         walk = replace(self._walk, grid=Uniform(state.time, h))

@@ -19,7 +19,7 @@ from jaxreflect.kernels.exits import Absorber
 from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.kernels.unwrapping import anchored
-from jaxreflect.paths.derivatives import Interval, ReflectedWalk, off_lattice
+from jaxreflect.paths.derivatives import Interval, DiffusionWalk, off_lattice
 from jaxreflect.paths.grid import Grid
 from jaxreflect.paths.problem import INTERFACES_HAVE_NO_GRADIENT, Problem
 
@@ -91,7 +91,7 @@ def tally(wall: Reflection, observed: Tree) -> dict[str, Tree]:
 
 
 @pytree
-class MirrorWalk(ReflectedWalk):
+class MirrorWalk(DiffusionWalk):
     """The first-order walk. A state is a position and the observer's memory.
 
     If a function asks for unwrapped positions, the turns round the periodic cell come third.
@@ -250,7 +250,7 @@ def halved(walk: MirrorWalk, times: int) -> MirrorWalk:
 
 
 @pytree
-class SecondOrderWalk(ReflectedWalk):
+class SecondOrderWalk(DiffusionWalk):
     """The second-order walk up to the time `end`. Each chain keeps its own time.
 
     A state is a position, the time left, and what rounding has cost the time left. Any turns for

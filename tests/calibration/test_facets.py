@@ -135,3 +135,11 @@ def test_a_drift_that_jumps_is_refused(key):
 
     with pytest.raises(rf.GradientError, match="drift looks discontinuous"):
         jax.grad(spread)(jnp.full(2, 0.2))
+
+
+def test_single_steps_among_slanted_edges_are_refused(key):
+    walk = rf.mirror_walk(BROWNIAN, rf.Polygon(ELL), 0.01)
+    state = walk.init([0.0, 0.0])
+    end = lambda x: walk.step(key, state._replace(position=x))[0].position[0]
+    with pytest.raises(rf.GradientError, match=r"use rf\.simulate"):
+        jax.eval_shape(jax.grad(end), jnp.zeros(2))
