@@ -19,7 +19,7 @@ from jaxreflect.kernels.exits import Absorber
 from jaxreflect.kernels.folding import Reflection, Visit
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.kernels.unwrapping import anchored
-from jaxreflect.paths.derivatives import Interval, DiffusionWalk, off_lattice
+from jaxreflect.paths.derivatives import DiffusionWalk, Interval, off_lattice
 from jaxreflect.paths.grid import Grid
 from jaxreflect.paths.problem import INTERFACES_HAVE_NO_GRADIENT, Problem
 
