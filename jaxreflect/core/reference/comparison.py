@@ -13,8 +13,9 @@ from jaxreflect.core.reference.evaluation import Evaluator, TooLong
 _SHARE_OF_DIGITS = 0.6
 """Results that share this much of their digits agree, however the rest came about."""
 
-_NOISY_RUNS = 6
-"""If rounding decides a branch, each run takes the other way with a chance of about a half."""
+_NOISY_RUNS = 24
+"""If rounding decides a branch, each run takes the other way with a chance of up to a half.
+They stop as soon as the results agree."""
 
 _SPREADS = 8
 """A difference of so many times the largest change under noise is put down to rounding."""
@@ -67,7 +68,9 @@ def first_difference(
         if difference(expected) is None:
             return None
         with contextlib.suppress(TooLong):
-            noisy = Evaluator(budget, np.random.default_rng(seed)).run(closed, arguments)
+            # In mixed precision, float32's noise may drown what float64's rounding decides.
+            narrowest = 0 if seed < _NOISY_RUNS // 2 else 8
+            noisy = Evaluator(budget, np.random.default_rng(seed), narrowest).run(closed, arguments)
             spreads = map(_distance, noisy, expected)
             with np.errstate(over="ignore"):
                 slacks = [np.maximum(a, _SPREADS * b) for a, b in zip(slacks, spreads, strict=True)]

@@ -91,14 +91,17 @@ class Evaluator:
         budget: How many equations it may evaluate in all. One on large arrays counts as several.
         noise: If given, it moves the operands of every operation that rounds by a few roundings.
             The spread of the results then shows how far two right evaluations may differ.
+        narrowest: The bytes of the narrowest floats that the noise moves.
 
     Raises:
         TooLong: From `run`, when the budget is used up.
         NotImplementedError: From `run`, for a primitive with no rule.
     """
 
-    def __init__(self, budget: float, noise: np.random.Generator | None = None) -> None:
-        self.budget, self.noise, self.spent = budget, noise, 0
+    def __init__(
+        self, budget: float, noise: np.random.Generator | None = None, narrowest: int = 0
+    ) -> None:
+        self.budget, self.noise, self.narrowest, self.spent = budget, noise, narrowest, 0
 
     def run(self, closed: ClosedJaxpr, arguments: Sequence[ndarray]) -> list[ndarray]:
         """Return the results of a jaxpr."""
@@ -133,19 +136,24 @@ class Evaluator:
                 values[eqn.outvars[0]] = np.asarray(results).astype(dtypes[0], copy=False)
         return read(jaxpr.outvars)
 
-    @staticmethod
-    def _moved(name: str, operands: list[ndarray], noise: np.random.Generator) -> list[ndarray]:
+    def _moved(
+        self, name: str, operands: list[ndarray], noise: np.random.Generator
+    ) -> list[ndarray]:
         """Move operands by a few roundings, and flush subnormal ones as compiled code does."""
         is_arithmetic = name in elementwise.ARITHMETIC or name in arrays.ARITHMETIC
 
         def move(x: ndarray) -> ndarray:
-            if x.dtype.kind != "f":
+            if x.dtype.kind != "f" or x.dtype.itemsize < self.narrowest:
                 return x
             info = np.finfo(x.dtype)
             x = np.where(np.abs(x) < info.tiny, 0 * x, x)
             if not is_arithmetic and name not in elementwise.ELEMENTARY:
                 return x
             factor = 1 + _ROUNDINGS * float(info.eps) * noise.uniform(-1, 1, x.shape)
+            if name == "cholesky":  # Its own rounding may get a nearly singular matrix through.
+                size = x.shape[-1]
+                factor += np.eye(size) * size * _ROUNDINGS * float(info.eps) * noise.uniform(-1, 1)
+                return (x * factor).astype(x.dtype)
             # Counts and indices are held in floats too, and their arithmetic is exact.
             is_count = is_arithmetic & (x == np.floor(x)) & (np.abs(x) * info.eps < 1)
             return np.where(is_count, x, x * factor).astype(x.dtype)
