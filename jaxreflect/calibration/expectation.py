@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxreflect.calibration.moments import Model, Moments, check_effort, measure, with_derivative
 from jaxreflect.core import checks
+from jaxreflect.core.host import known
 from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Key, Tree
@@ -62,6 +63,7 @@ def expectation(
     def value(
         key: Array, model: Model, distribution: Distribution, moving: tuple[int, ...]
     ) -> tuple[Array, list[Array]]:
+        distribution = distribution._replace(observed=known(model.f))
         return measure(key, model, distribution, effort._replace(names=names), moving)[:2]
 
     try:

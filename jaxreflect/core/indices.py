@@ -61,7 +61,8 @@ def _may_miss(eqn: JaxprEqn) -> bool:
     if not window.lengths or not all(type_of(var).size for var in (*atoms, *eqn.outvars)):
         return False
     fixed = [atom.val for atom in atoms if isinstance(atom, Literal)]
-    return not _is_slice(eqn) or len(fixed) < len(atoms) or window.misses(np.array(fixed)).any()
+    is_fixed = _is_slice(eqn) and len(fixed) == len(atoms)
+    return not is_fixed or bool(window.misses(np.array(fixed)).any())
 
 
 def _other(values: Array) -> Array:
@@ -105,7 +106,7 @@ class _Watcher(Rewriter):
         index = jnp.max(jnp.where(worst, starts, jnp.iinfo(starts.dtype).min))
         kept = jnp.where(axis > 0, jnp.stack([axis, index]), state[number])
         if self._changed is not None:
-            other = _otherwise(eqn, operands, results[0], misses.any(axis=-1))
+            other = _otherwise(eqn, operands, results[0], jnp.any(misses, axis=-1))
             results = [lax.select(self._changed == number, other, results[0])]
         return results, [*state[:number], kept, *state[number + 1 :]]
 

@@ -42,18 +42,18 @@ def _convert(value: Array, dtype: Tree) -> Array:
     return value if value.dtype == dtype else lax.convert_element_type(value, dtype)
 
 
-def _unrounded(value: Array, stream: int) -> Array:
-    """Return random float64 numbers that would round to these float32 ones."""
+def lost_digits(value: Array, stream: int) -> Array:
+    """Return random errors such as rounding to these float32 numbers may have made."""
     xp = np if isinstance(value, np.ndarray) else jnp
     flat = xp.ravel(value)
     words = flat.view(np.uint32)
     mixed = xp.arange(flat.size, dtype=np.uint32) + words + np.uint32(stream << 20 & 0xFFFFFFFF)
     for mixer in _MIXERS:
         mixed = (mixed ^ (mixed >> np.uint32(15))) * mixer
-    share = (mixed >> np.uint32(8)).astype(np.int32).astype(np.float64) * 2.0**-24 - 0.5
-    spacing = (words & _EXPONENT).view(np.float32).astype(np.float64) * 2.0**-23
+    share = (mixed >> np.uint32(8)).astype(np.int32).astype(np.float32) * 2.0**-24 - 0.5
+    spacing = (words & _EXPONENT).view(np.float32) * 2.0**-23
     is_exact = (words & np.uint32(2**_SPARE_BITS - 1)) == 0
-    return (flat.astype(np.float64) + xp.where(is_exact, 0, share * spacing)).reshape(value.shape)
+    return xp.where(is_exact, 0, share * spacing).reshape(value.shape)
 
 
 class _Promoter(Rewriter):
@@ -72,7 +72,7 @@ class _Promoter(Rewriter):
         if dtype != np.float32:
             return _convert(value, _wide_type(dtype))
         value = np.asarray(value) if isinstance(value, np.ndarray) else value
-        return _unrounded(value, next(self._streams))
+        return value.astype(np.float64) + lost_digits(value, next(self._streams)).astype(np.float64)
 
     def apply(self, eqn: JaxprEqn, place: Place, operands: list[Array], state: Tree) -> Step:
         types = [type_of(var).dtype for var in eqn.outvars]

@@ -56,6 +56,7 @@ class Distribution(NamedTuple):
         invalid: Points of the domain where it is NaN or +inf.
         refuses_invalid: Whether such points near the mass are an error, and not just a warning.
         far: Whether a box has been rewritten, because its walls are very distant.
+        observed: A function `f` whose mean is wanted, for warm-up to check where the mass is.
     """
 
     logdensity: Function | None
@@ -66,6 +67,7 @@ class Distribution(NamedTuple):
     invalid: Array
     refuses_invalid: bool = True
     far: bool = False
+    observed: Function | None = None
 
     def target(self, kernel: str) -> Target:
         """Return the density in a kernel's coordinates."""

@@ -18,7 +18,7 @@ _IN_REACH = 1e-11 * FAR
 """The largest bound that a moved box keeps as one."""
 
 
-def _bounds(domain: Domain) -> Array:
+def _bounds(domain: Domain) -> np.ndarray:
     """Return the lower and the upper bounds of all the boxes in a domain whose bounds are known."""
     pairs = (known((box.lower, box.upper)) for box in nodes_of(domain, Box))
     return np.hstack([np.zeros((2, 0)), *(np.array(pair) for pair in pairs if pair is not None)])
@@ -38,7 +38,7 @@ def check_boxes(domain: Domain, *, uniform: bool) -> None:
     """Turn to float64 for a box of extreme size. A density's mass may be far from large bounds."""
     lower, upper = bounds = _bounds(domain)
     nearest, width = np.maximum(lower, -upper), upper - lower
-    is_large = (np.isfinite(bounds) & (abs(bounds) > _LARGE)) if uniform else nearest > _LARGE
+    is_large = (np.isfinite(bounds) & (np.abs(bounds) > _LARGE)) if uniform else nearest > _LARGE
     _check(bool(is_large.any() or ((width > 0) & (width < 1 / _LARGE)).any()))
 
 
@@ -51,7 +51,7 @@ def check_points(points: Array, *, uniform: bool) -> None:
 
 def has_far_walls(domain: Domain) -> bool:
     """Tell whether float64 must heed bounds that would pass for infinite, as they do in float32."""
-    sizes = abs(_bounds(domain))
+    sizes = np.abs(_bounds(domain))
     return bool(((sizes >= FAR) & (sizes < extended(_LARGE))).any())
 
 
@@ -61,7 +61,7 @@ def within_reach(domain: Domain) -> Domain:
     def shrink(box: Tree) -> Tree:
         if not isinstance(box, Box) or not has_far_walls(box) or box._has_rows:
             return box
-        sizes = abs(_bounds(box))
+        sizes = np.abs(_bounds(box))
         factor = 2.0 ** np.ceil(np.log2(sizes[sizes < extended(_LARGE)].max() / _IN_REACH))
         return Box(box.lower / factor, box.upper / factor, box.periodic.ravel()).scale(factor)
 

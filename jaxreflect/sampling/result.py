@@ -32,7 +32,7 @@ class Samples:
         acceptance: The acceptance rate of the transition into each draw.
         counts: For each chain, its total of `"accepted"`, `"capped"`, `"divergent"`,
             `"nonfinite"` and `"failed"` transitions. Under `jit`, where nothing can warn, check
-            these.
+            these. There, all transitions have failed if float32 is too coarse for the density.
         method: The kernel that was used.
         energy: The Hamiltonian at each draw. NaN for the mirror walk.
         diverging: Whether a transition since the draw before diverged.

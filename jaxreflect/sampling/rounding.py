@@ -122,7 +122,8 @@ class PrecisionCheck:
             return None
         return promotion.reference(function) if can_widen() else function
 
-    def _is_due(self, *arrays: object) -> bool:
+    def is_due(self, *arrays: object) -> bool:
+        """Tell whether there is anything to compare, at points that depend on these arrays."""
         return not (self.has_warned or is_traced(arrays) or self._reference is None)
 
     def _values(self, points: Array) -> tuple[Array, Array]:
@@ -148,7 +149,7 @@ class PrecisionCheck:
 
     def where_undefined(self, points: Array, least: Array | float = -np.inf) -> None:
         """Act if float64 gives a log density above `least` at points where float32 gives none."""
-        if not (len(points) and self._is_due(points)):
+        if not (len(points) and self.is_due(points)):
             return
         rough, exact = self._values(points)
         if (lost := ~np.isfinite(rough) & np.isfinite(exact) & (exact > least)).any():
@@ -167,7 +168,7 @@ class PrecisionCheck:
         points, errors = points[kept], _deviations((rough - exact)[kept])
         limits, slack = _TO_WIDEN if can_widen() else _TO_WARN, _OF_THE_SPREAD * exact[kept].std()
         shift, most = abs(np.median((rough - exact)[kept])), self._most_shift
-        most = (most if can_widen() else max(most, limits.smooth)) + slack + errors.std()
+        most = (most if can_widen() else max(most, limits.smooth)) + float(slack + errors.std())
         if shift > most + _FEW_ROUNDINGS * rounding() * np.abs(exact[kept]).mean():
             return f"rounding shifts it by about {shift:.2g}, and its normaliser too"
         fault = f"rounding changes it by about {errors.std():.2g} where the mass is"
@@ -188,7 +189,7 @@ class PrecisionCheck:
         No chain can be where float32 is NaN, so such places are searched for. `far` has some of
         the user's points that are known to be such.
         """
-        if not self._is_due(target, positions):
+        if not self.is_due(target, positions):
             return
         positions = cast(positions[: 4 * _POINTS], float)
         points = probe.to_user(target, positions[:_POINTS])
@@ -206,7 +207,7 @@ class PrecisionCheck:
 
     def results(self, points: Array) -> None:
         """Act if the results of a function whose mean is wanted are wrong beside their spread."""
-        if not self._is_due(points):
+        if not self.is_due(points):
             return
         assert self._reference is not None
         rough = over_rows(_results, self._function, points)

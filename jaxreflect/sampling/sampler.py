@@ -24,6 +24,7 @@ from jaxreflect.kernels.sde import bind, langevin
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling import periodic
+from jaxreflect.sampling.blur import is_blurred
 from jaxreflect.sampling.chain import SLOTS, Chain, Draw, Tuning, walk_for
 from jaxreflect.sampling.conversion import in_user_terms
 from jaxreflect.sampling.distribution import Distribution
@@ -177,6 +178,10 @@ class Sampler:
                 self.target, self.distribution.domain, result.records
             )
             state = result.state.state._asdict()
+        if is_traced(self.distribution):  # or else warm-up has compared the density with float64
+            blurred = is_blurred(self.distribution.logdensity, draws.position)
+            steps = resume["thin"] * float(draws.acceptance.shape[1])
+            counts["failed"] = jnp.where(blurred, steps, counts["failed"])
         resume = {name: value for name, value in resume.items() if name != "fresh"} | state
         resume |= periodic.entries(self.distribution.prepared.cell)
         resume["drawn"] = resume["drawn"] + np.int32(draws.acceptance.shape[1])

@@ -136,8 +136,8 @@ def judge_transitions(counts: Mapping[str, Array], steps: int, method: str) -> N
     if met_nan(counts, steps):
         warn(
             f"logdensity was NaN or +inf at {nonfinite:,.0f} of {total:,} proposals inside the "
-            "domain, so the draws leave those places out; correct it there, or enable float64 if "
-            "it is singular at a wall"
+            "domain, so the draws leave those places out; correct it there. If it overflows, "
+            "is ill-conditioned or is singular at a wall, enable float64 and give it float64 data"
         )
     elif not divergent <= _MOST_DIVERGENT * total + 3:
         warn(

@@ -1,5 +1,6 @@
 """Warm-up from end to end: find the mass, choose a kernel, tune it, and think again if need be."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -113,13 +114,41 @@ def _may_fit(distribution: Distribution, options: Options) -> bool:
     return free and distribution.logdensity is not None
 
 
+def _check_functions(distribution: Distribution, target: Target, positions: Array) -> None:
+    """Check the functions' indices in the mass, and the precision of one whose mean is wanted."""
+    density, observed = distribution.logdensity, distribution.observed
+    if observed is None and not takes_indices(density):
+        return
+    points = probe.to_user(target, positions[:LEAST_CHAINS])
+    check_indices(density, "logdensity", points)
+    check_indices(observed, "f", points)
+    PrecisionCheck(observed, "f").results(points)
+
+
+def _check_before_tracing(job: Schedule) -> None:
+    """Find the mass on the host, so that a traced call can still check the user's functions."""
+    distribution = job.distribution
+    if is_eager(job.key) or is_traced(distribution):
+        return
+    if distribution.observed is None and not job.precision.is_due():
+        return
+    points = distribution.points[: probe.batch_size(distribution.logdensity)]
+    # A traced call refuses no density for its values.
+    with jax.core.eval_context(), contextlib.suppress(ValueError):
+        found = Found.at(points, distribution.points)
+        if distribution.logdensity is not None:
+            found = starts.find(np.zeros(2, np.uint32), distribution, points)
+        frame, scouts = starts.centre_on(distribution.frame, found)
+        job.check_precision(frame, scouts.points)
+        _check_functions(distribution, frame, scouts.points)
+
+
 def _review(job: Schedule, target: Target, now: Progress, names: Names) -> None:
     if is_traced(job.distribution, job.options, target, now) or not now.windows:
         return
     positions = now.chains.state.position
-    if takes_indices(density := job.distribution.logdensity):
-        check_indices(density, "logdensity", probe.to_user(target, positions[:LEAST_CHAINS]))
     job.check_precision(target, positions)
+    _check_functions(job.distribution, target, positions)
     if job.precision.has_warned:
         return
     settled = bool(now.settled) or job.options.num_warmup is not None
@@ -155,6 +184,7 @@ def warm_up(
     monitor.begin("warm-up", (options.num_warmup or 0) * max(chains, LEAST_CHAINS))
     given = None if init is None else init.reshape(-1, distribution.domain.dim)
     with np.errstate(all="ignore"):
+        _check_before_tracing(job)
         if options.method == "tempered":
             points = (
                 [distribution.points]
