@@ -26,7 +26,7 @@ from jaxreflect.errors import DomainError, EmptyDomainError
 from jaxreflect.sampling import magnitudes, probe
 from jaxreflect.sampling.rounding import PrecisionCheck
 from jaxreflect.sampling.target import Target, build, through
-from jaxreflect.sampling.warmup.weighing import weigh, weigh_unwritten
+from jaxreflect.sampling.weighing import weigh, weigh_unwritten
 
 _POINTS = 256
 _ENOUGH = 16
@@ -55,6 +55,7 @@ class Distribution(NamedTuple):
         points: Dispersed points where the density is positive.
         invalid: Points of the domain where it is NaN or +inf.
         refuses_invalid: Whether such points near the mass are an error, and not just a warning.
+        may_jump: Whether tempering may add jumps between pieces.
         far: Whether a box has been rewritten, because its walls are very distant.
         observed: A function `f` whose mean is wanted, for warm-up to check where the mass is.
     """
@@ -66,6 +67,7 @@ class Distribution(NamedTuple):
     points: Array
     invalid: Array
     refuses_invalid: bool = True
+    may_jump: bool = True
     far: bool = False
     observed: Function | None = None
 
@@ -85,6 +87,8 @@ class Distribution(NamedTuple):
 
     def for_tempering(self) -> "Distribution":
         """Add jumps between any pieces that were not written as such."""
+        if not self.may_jump:
+            return self
         pieces = weigh_unwritten(self.frame, self.prepared, self.points)
         return self._replace(frame=replace(self.frame, pieces=pieces))
 

@@ -13,7 +13,7 @@ from jaxreflect.paths.problem import MOST_SHORTENING, REACH, warn_of_thin_wall
 from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for
 from jaxreflect.sampling.sampler import user_scale
 from jaxreflect.sampling.warmup.stages import Warm
-from jaxreflect.sampling.warmup.weighing import within_finest
+from jaxreflect.sampling.weighing import within_finest
 
 
 def reach_in_walls(domain: Geometry, scale: Array) -> float:

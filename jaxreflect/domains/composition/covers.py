@@ -101,7 +101,8 @@ class Cover:
 
     def _near(self, x: Array) -> tuple[Array, Array]:
         """Return the indices of the components near a point, and their log densities there."""
-        x, index = x[self.axes], np.arange(self.enclosures.count, dtype=np.int32)
+        x = x[self.axes]
+        index: Array = np.arange(self.enclosures.count, dtype=np.int32)
         near = (self.enclosures, self.levels, self.peaks, self.heights)
         if self.cells is not None:
             index = self.cells.members(x)
@@ -110,7 +111,7 @@ class Cover:
             )
         enclosures, logs, peaks, heights = near
         unit = enclosures.locate(x)
-        if peaks is not None:
+        if peaks is not None and heights is not None:
             squares = jnp.sum(((unit - peaks.means) / peaks.widths) ** 2, axis=-1)
             logs = jnp.logaddexp(logs, heights - 0.5 * squares)
         return index, jnp.where(enclosures.holds(unit), logs, -jnp.inf)

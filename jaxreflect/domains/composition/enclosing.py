@@ -16,6 +16,7 @@ from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.composition.combination import Combination, Group
+from jaxreflect.domains.composition.extents import enclose_polytopes
 from jaxreflect.domains.composition.images import Copies
 from jaxreflect.domains.composition.moved import MovedGeometry, Similarity
 from jaxreflect.domains.composition.product import ProductGeometry
@@ -25,7 +26,6 @@ from jaxreflect.domains.composition.views import Section
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.meshes.bodies import enclose_bodies
 from jaxreflect.domains.meshes.geometry import MeshGeometry
-from jaxreflect.domains.polytopes.extents import enclose_polytopes
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.domains.search.enclosures import Enclosures, turned
 from jaxreflect.domains.shapes.ball import BallGeometry, L1BallGeometry
@@ -264,4 +264,4 @@ def enclose(geometry: Geometry) -> list[Factor]:
 
 def is_bounded(enclosures: Enclosures) -> Array:
     """Tell whether every piece has bounds."""
-    return (enclosures.radii < 1e-10 * FAR).all()
+    return namespace(enclosures).all(enclosures.radii < 1e-10 * FAR)

@@ -49,7 +49,8 @@ def _seek(
         def is_outside(loop: tuple[Array, Array]) -> Array:
             return (loop[1] == 0) | ((loop[1] < _TRIES) & ~domain.inside(loop[0]))
 
-        y = jax.lax.while_loop(is_outside, attempt, (x, jnp.zeros((), np.uint32)))[0]
+        first: tuple[Array, Array] = (x, jnp.zeros((), np.uint32))
+        y = jax.lax.while_loop(is_outside, attempt, first)[0]
         y, depth = descend(domain, domain.wrap(y), bits.uniform(key[0]))
         return y, depth < 0
 

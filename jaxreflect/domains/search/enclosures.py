@@ -76,7 +76,7 @@ class Enclosures:
         """Return the corners of boxes along the coordinates."""
         xp, reach = namespace(self), self.radii
         if self.turns is not None:
-            spans = abs(self.turns * self.radii[..., None, :])
+            spans = xp.abs(self.turns * self.radii[..., None, :])
             reach = xp.where(self.round[..., None], xp.linalg.norm(spans, axis=-1), spans.sum(-1))
         return self.centres - reach, self.centres + reach
 

@@ -142,6 +142,8 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
         request = Request(
             key, model.logdensity, domains, num_chains=chains, refuses_invalid=False, **given
         )
+        # NumPyro's own transitions take no jumps between pieces, so the pilot must not either.
+        request.distribution = request.distribution._replace(may_jump=False)
         if not request.eager:
             return request.start(Monitor())
 

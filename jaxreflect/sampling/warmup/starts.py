@@ -14,15 +14,15 @@ from jaxreflect.domains.charts import Affine
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.domains.polytopes.sparse import dense
 from jaxreflect.errors import UnboundedDomainError
-from jaxreflect.sampling import probe
+from jaxreflect.sampling import climb, probe
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.convergence import FAMILIES
 from jaxreflect.sampling.distribution import Distribution, refuse_value
 from jaxreflect.sampling.rounding import turn_to_float64
 from jaxreflect.sampling.target import Target
-from jaxreflect.sampling.warmup import choice, climb, lengths, metric, modes
+from jaxreflect.sampling.warmup import choice, lengths, metric, modes
 from jaxreflect.sampling.warmup.tuner import Options
-from jaxreflect.sampling.warmup.weighing import within_pieces
+from jaxreflect.sampling.weighing import within_pieces
 
 RUNAWAY = 1e17
 _ON_A_WALL, _DRAWN_IN = 1 - 1e-6, 0.9

@@ -19,7 +19,7 @@ from jaxreflect.sampling.warmup.modes import ROUND, Fits
 from jaxreflect.sampling.warmup.schedule import Schedule
 from jaxreflect.sampling.warmup.starts import Found
 from jaxreflect.sampling.warmup.tuner import Progress
-from jaxreflect.sampling.warmup.weighing import has_good_jumps
+from jaxreflect.sampling.weighing import has_good_jumps
 
 _SCOUT_BATCHES = 8
 _LONE_WINDOWS = 10

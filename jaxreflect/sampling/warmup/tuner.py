@@ -18,8 +18,8 @@ from jaxreflect.sampling.chain import Chain, Tuning
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import ensemble, funnel, guide, lengths, metric, mixing, modes
 from jaxreflect.sampling.warmup.ensemble import Ensemble
-from jaxreflect.sampling.warmup.weighing import within_pieces
 from jaxreflect.sampling.warmup.window import DRAWS, Window
+from jaxreflect.sampling.weighing import within_pieces
 
 LEAST_CHAINS = 64
 """Fewer chains than this are joined by companions during warm-up."""

@@ -22,12 +22,13 @@ from jaxreflect.domains.composition.spreading import covers_of, points_in
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.engine.rows import over_rows
 from jaxreflect.kernels.pieces import TRIES, Pieces, is_within
-from jaxreflect.sampling import probe
+from jaxreflect.sampling import climb, probe
 from jaxreflect.sampling.target import Target
-from jaxreflect.sampling.warmup import climb
-from jaxreflect.sampling.warmup.modes import ROUND
 
 _FIXED_KEY = np.zeros(2, np.uint32)
+
+_FEW = 16
+"""Pieces. `"tempered"` fits a Gaussian to so many in one round, and so is sure to find them."""
 
 _DRAWS, _LEAST_EACH, _MOST_EACH = 2**16, 16, 1024
 """In one round, and from one piece. A round then costs as much as a window of warm-up or two."""
@@ -268,7 +269,7 @@ def _warn_unweighed(count: int, reason: str, remedy: str) -> None:
 def _judge(count: int, seen: Sequence[_Weights]) -> None:
     """Warn if jumps seldom succeed, and more pieces may matter than `"tempered"` surely finds."""
     for weights in seen:
-        beyond = np.exp(np.sort(weights.bounds)[:-ROUND].clip(max=0)).sum()
+        beyond = np.exp(np.sort(weights.bounds)[:-_FEW].clip(max=0)).sum()
         if weights.efficiency < _POOR and not beyond < _NEGLIGIBLE:
             _warn_unweighed(count, "their mass is in a tiny part of the boxes about them", "")
             return
@@ -313,7 +314,7 @@ def _weigh_few(frame: Target, domain: Geometry, points: Array) -> Pieces | None:
 
 def weigh(frame: Target, domain: Geometry, points: Array) -> tuple[Pieces | None, Array]:
     """Weigh the pieces of a prepared domain, if it needs jumps, and add to dispersed `points`."""
-    if (count := count_pieces(domain)) <= ROUND:
+    if (count := count_pieces(domain)) <= _FEW:
         return None if count == 1 else _weigh_few(frame, domain, points), points
     covers = covers_of(domain)
     usable = [cover for cover in covers if not _cuts_across(domain, cover)]
