@@ -20,6 +20,7 @@ from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.identity import describe
 from jaxreflect.domains.polytopes.placing import needs_float64
+from jaxreflect.domains.polytopes.wedges import is_sliver
 from jaxreflect.domains.search.starts import NoVolumeError, check_bounded, dispersed, overview
 from jaxreflect.domains.shapes.polytope import linear_structure
 from jaxreflect.errors import DomainError, EmptyDomainError
@@ -55,9 +56,9 @@ class Distribution(NamedTuple):
         points: Dispersed points where the density is positive.
         invalid: Points of the domain where it is NaN or +inf.
         refuses_invalid: Whether such points near the mass are an error, and not just a warning.
-        may_jump: Whether tempering may add jumps between pieces.
         far: Whether a box has been rewritten, because its walls are very distant.
         observed: A function `f` whose mean is wanted, for warm-up to check where the mass is.
+        may_jump: Whether tempering may add jumps between pieces.
     """
 
     logdensity: Function | None
@@ -67,9 +68,9 @@ class Distribution(NamedTuple):
     points: Array
     invalid: Array
     refuses_invalid: bool = True
-    may_jump: bool = True
     far: bool = False
     observed: Function | None = None
+    may_jump: bool = True
 
     def target(self, kernel: str) -> Target:
         """Return the density in a kernel's coordinates."""
@@ -248,12 +249,14 @@ def _viable(logdensity: Function, prepared: Geometry, guess: Array | None) -> Ar
     return guess[good] if good.any() else None
 
 
-def _without_walls(domain: Domain) -> tuple[Chart, Geometry | None] | None:
+def _without_walls(domain: Domain, prepared: Geometry) -> tuple[Chart, Geometry | None] | None:
     """Return the chart that removes most walls, unless it leaves some that float32 would blur.
 
     Those would be tested in the user's coordinates, and not in the polytope's own.
     """
-    found = without_walls(domain)
+    found, facets = without_walls(domain), linear_part(prepared)[0]
+    if found is not None and found[1] is not None and is_sliver(facets and facets.chart):
+        return None
     if found is None or not nodes_of(found[0], Affine):
         return found
     linear = linear_structure(domain)
@@ -297,7 +300,7 @@ def restrict(
         check_indices(density, "logdensity", given)
         _check_init(density, given)
     given = _viable(density, prepared, guess) if given is None else given
-    found = _without_walls(domain)
+    found = _without_walls(domain, prepared)
     frame = through(density, *found) if found else build(density, domain, prepared, "reflect")
     with np.errstate(all="ignore"):
         points, invalid = _find_points(frame, prepared, given)

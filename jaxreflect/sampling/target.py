@@ -16,6 +16,7 @@ from jaxreflect.domains.composition.wrapping import Wrapped, own_cell
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Cell, Geometry
 from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.domains.polytopes.wedges import is_sliver
 from jaxreflect.domains.shapes.box import BoxGeometry
 from jaxreflect.kernels import bijector, billiard, hamiltonian
 from jaxreflect.kernels.hamiltonian import LogDensity
@@ -168,7 +169,7 @@ def build(
     facets, curved = linear_part(walls)
     # A density may sit in a tiny part of a polytope, which the user's coordinates resolve best.
     rounds = facets and curved is None and logdensity is None and facets.chart is not None
-    if facets is None or (facets.plane is None and not rounds):
+    if facets is None or (facets.plane is None and not rounds and not is_sliver(facets.chart)):
         return Target(logdensity, Identity(walls.dim), None, walls, kernel)
     chart = saved or facets.coordinates()
     assert isinstance(chart, Affine)

@@ -120,9 +120,11 @@ def wedge(angle):
     return np.array([[1, -1, 0], [-1, 1 - angle, 0]])
 
 
-def test_a_thin_wedge_is_sampled_along_its_length(key):
-    out = rf.sample(key, None, rf.Polytope(wedge(1e-9), 0, lower=0, upper=[2, 1, 1]), num_draws=50)
-    assert_estimates(chain_mean(out.draws), [2 / 3, 2 / 3, 1 / 2], sharper_than=0.005)
+@pytest.mark.parametrize(("density", "mean"), [(None, 2 / 3), (lambda x: jax.lax.log(x[0]), 3 / 4)])
+def test_a_thin_wedge_is_sampled_along_its_length(key, density, mean):
+    domain = rf.Polytope(wedge(1e-9), 0, lower=0, upper=[2, 1, 1])
+    out = rf.sample(key, density, domain, num_draws=50)
+    assert_estimates(chain_mean(out.draws), [mean, mean, 1 / 2], sharper_than=0.005)
 
 
 @pytest.mark.parametrize(("angle", "dim"), [(1e-9, 3), (1e-10, 3), (0, 2), (-1e-9, 1)])

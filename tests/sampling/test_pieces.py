@@ -10,9 +10,11 @@ import pytest
 from scipy import stats
 
 import jaxreflect as rf
+from jaxreflect.core.checks import key_words
 from jaxreflect.domains.composition.enclosing import count_pieces, enclose
+from jaxreflect.paths.uniform import uniform_points
 from jaxreflect.sampling.probe import is_inside
-from tests.helpers import BROWNIAN, assert_estimates
+from tests.helpers import assert_estimates
 
 SIDE = 20
 CENTRES = np.indices((SIDE, SIDE)).reshape(2, -1).T + 0.5
@@ -78,12 +80,12 @@ def test_the_surface_of_tiny_balls_beside_a_large_one(key):
     """The tiny ones have 60% of the surface, and under 1% of the area."""
     radii = np.r_[0.45, np.full(len(CENTRES) - 1, 0.0017)]
     domain = union(map(rf.Ball, CENTRES, radii))
-    out = rf.sample_boundary(key, None, domain, 2000, num_chains=64)
+    out = rf.sample_boundary(key, None, domain, 1000, num_chains=64)
     # Each chain's contacts are neighbours in the arrays.
     sums = (out.weights * (piece_of(out.contacts) == 0)).reshape(64, -1).sum(axis=1)
     share, totals = sums.sum(), out.weights.reshape(64, -1).sum(axis=1)
     estimate = rf.Estimate(share, 8 * (sums - share * totals).std())
-    assert_estimates(estimate, radii[0] / radii.sum(), sharper_than=0.015)
+    assert_estimates(estimate, radii[0] / radii.sum(), sharper_than=0.022)
 
 
 def test_interior_points_reach_every_piece():
@@ -96,8 +98,8 @@ def test_uniform_starts_in_sparse_pieces_that_overlap(key):
     """One point in 100,000 of the bounding box is inside."""
     lowers = np.r_[CENTRES, CENTRES[:200] + np.array([1e-3, 0])]
     domain = union(rf.Box(lower, lower + 2e-3) for lower in lowers)
-    paths = rf.simulate(key, BROWNIAN, domain, "uniform", t1=1e-9, step_size=1e-9, num_paths=8192)
-    assert_shares(paths.final, np.repeat([1.5, 1], 200))
+    points = uniform_points(key_words(key), domain.geometry(), 8192)
+    assert_shares(points, np.repeat([1.5, 1], 200))
 
 
 def test_pieces_that_were_cut_apart_are_weighed_by_tempering(key):

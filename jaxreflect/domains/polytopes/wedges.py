@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxreflect.core.host import is_traced
+from jaxreflect.domains.charts import Affine
 from jaxreflect.domains.polytopes import programs
 from jaxreflect.domains.polytopes.elimination import null_space
 from jaxreflect.domains.polytopes.programs import Rows
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
 
 _FINER = 16
 """Where rows are about as nearly parallel as the data is precise, two eliminations may differ."""
+
+_SLIVER = 1e5
+"""Length over thickness, beyond which float32 has under a hundred steps across a polytope."""
 
 _MOST_RESIDUAL = 1e-9
 """Of a relation, beside its terms. Slacks that miss one by more are the solver's own error."""
@@ -60,3 +65,11 @@ def sides_of_wedges(rows: Rows, equal: np.ndarray, rank: int, precision: float) 
     if (np.abs(balances @ slacks) <= _MOST_RESIDUAL * (abs(balances) @ slacks)).all():
         sides[hidden] = left[count:]
     return sides
+
+
+def is_sliver(chart: Affine | None) -> bool:
+    """Tell whether a solid polytope with this rounding is very thin, and askew."""
+    if chart is None or is_traced(chart) or chart.dim < chart.size:
+        return False
+    widths = np.linalg.norm(chart.basis, axis=1)
+    return bool((np.abs(chart.left_inverse) * widths).max() > _SLIVER)
