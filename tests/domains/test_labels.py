@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxreflect as rf
+from jaxreflect.sampling.probe import is_inside
 from jaxreflect.sampling.request import Request
 from tests.helpers import BROWNIAN
 
@@ -50,8 +51,8 @@ def test_motions_and_compositions_keep_the_labels():
     cut = (moved & rf.Box(series(b=103, a=0), np.inf)) - rf.Ball(series(b=104, a=20), 1)
     whole = rf.Product(rf.Box(0, 1), cut)
     points = {"b": [103.5, 102.5, 103.9], "a": [15, 15, 19.9], "other": [0.5] * 3}
-    passed = jax.jit(lambda domain: domain.contains(pd.DataFrame(points)))(whole)
-    assert passed.tolist() == [True, False, False]
+    lined_up = jax.jit(lambda domain: domain.wrap(pd.DataFrame(points)))(whole)
+    assert is_inside(whole.geometry(), lined_up).tolist() == [True, False, False]
 
 
 def test_starts_are_lined_up(key):
