@@ -36,7 +36,8 @@ def enclose_polytopes(parts: Facets, window: tuple[Array, Array]) -> Enclosures 
     lengths, real = np.linalg.norm(normals, axis=-1), (limits < 1e-10 * FAR).ravel()
     lengths[lengths == 0] = 1
     slack = ((limits - turned(rows, chart.origin)) / lengths).ravel()[real]
-    matrix = sparse.csr_array(sparse.block_diag(list(normals / lengths[..., None])))[real]
+    blocks = list(map(sparse.coo_array, normals / lengths[..., None]))
+    matrix = sparse.block_diag(blocks, format="csr")[real]
 
     ends = np.zeros((2, like, dim))
     for side, axis in np.ndindex(2, dim):
