@@ -255,7 +255,7 @@ def _without_walls(domain: Domain, prepared: Geometry) -> tuple[Chart, Geometry 
     Those would be tested in the user's coordinates, and not in the polytope's own.
     """
     found, facets = without_walls(domain), linear_part(prepared)[0]
-    if found is not None and found[1] is not None and is_sliver(facets and facets.chart):
+    if found is not None and found[1] is not None and facets and is_sliver(facets.chart):
         return None
     if found is None or not nodes_of(found[0], Affine):
         return found

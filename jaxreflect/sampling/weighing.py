@@ -103,7 +103,8 @@ def _level(cover: Cover, x: Array) -> Array:
 def _log_ratios(frame: Target, points: Array, levels: Array) -> Array:
     """Return the log of the density over the cover's, with -inf for whatever is not finite."""
     ratios = probe.density_at(frame.logdensity, points)[0] - cast(levels, float)
-    return namespace(ratios).where(abs(ratios) < np.inf, ratios, -np.inf)
+    xp = namespace(ratios)
+    return xp.where(xp.isfinite(ratios), ratios, -np.inf)
 
 
 @eagerly
@@ -214,7 +215,8 @@ def _fit(frame: Target, domain: Geometry, cover: Cover, anchors: Array) -> tuple
     def is_poor(loop: tuple[Array, Peaks, _Weights]) -> Array:
         return (loop[0] < _MOST_ROUNDS) & (loop[2].efficiency < _GOOD)
 
-    first = (np.array(1), Peaks(np.zeros(shape), np.full(shape, 0.5), np.zeros(shape[0])), seen)
+    unused = Peaks(np.zeros(shape), np.full(shape, 0.5), np.zeros(shape[0]))
+    first: tuple[Array, Peaks, _Weights] = (np.array(1), unused, seen)
     _, peaks, seen = repeat_while(is_poor, improve, first, frame, domain, cover, anchors)
     return cover.weighted(seen.weights, peaks), seen
 
@@ -243,7 +245,7 @@ def _are_apart(cover: Cover) -> bool:
     if (boxes := known(cover.enclosures.bounds())) is None:
         return cover.enclosures.dim <= _LOW_DIMENSIONS
     touch = ((boxes[0][:, None] <= boxes[1]) & (boxes[0] <= boxes[1][:, None])).all(axis=-1)
-    return not np.linalg.matrix_power(touch, len(touch)).all()
+    return not np.linalg.matrix_power(touch, cover.enclosures.count).all()
 
 
 def _cuts_across(domain: Geometry, cover: Cover) -> bool:
@@ -377,6 +379,6 @@ def within_finest(target: Target, scale: Array) -> Array:
     if target.pieces is None:
         return scale
     xp = namespace(target, scale)
-    spreads = abs(scale) if scale.ndim == 1 else xp.linalg.norm(scale, axis=1)
+    spreads = xp.abs(scale) if scale.ndim == 1 else xp.linalg.norm(scale, axis=1)
     longest = xp.stack([spreads[cover.axes].max() for cover in target.pieces.covers]).max()
     return scale * xp.minimum(_LONGEST_FLIGHT * target.pieces.finest / longest, 1)

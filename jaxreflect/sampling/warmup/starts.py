@@ -158,7 +158,7 @@ def first_metric(target: Target, options: Options, found: Found) -> Array:
     offsets = points - points[0]
     if target.pieces is not None:
         offsets = within_pieces(target, points)
-        scale = xp.minimum(scale, xp.maximum(3 * abs(offsets).mean(axis=0), _FINEST * scale))
+        scale = xp.minimum(scale, xp.maximum(3 * xp.abs(offsets).mean(axis=0), _FINEST * scale))
     deviations = metric.centred(offsets / scale)[1]
     forces = None if target.is_flat else metric.centred(probe.look(target, points)[2] * scale)[1]
     proposal = metric.propose(deviations, forces, max(1 - 4 * dim / count, 0), full)
