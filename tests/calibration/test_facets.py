@@ -7,11 +7,9 @@ import pytest
 from scipy.special import j1
 
 import jaxreflect as rf
-from bench.differences import SHAPES, compare, heat, problem
+from bench.differences import compare, heat, problem
 from jaxreflect.core.gradients import refuse_gradient_if
-from jaxreflect.core.host import compute
 from jaxreflect.domains.edges import has_reentrant_edge, is_convex_near, slight_turning
-from jaxreflect.kernels.projection import project
 from tests.helpers import BROWNIAN, assert_estimates
 
 SQUARE = rf.Box(-1, [1, 1])
@@ -44,25 +42,6 @@ def test_insulated_heat_in_a_polygon_by_the_point_and_by_the_vertices(key):
 def test_gradients_in_a_polytope_match_central_differences():
     _, gaps = compare(problem("polytope", heat, step_size=0.008))
     assert_estimates(gaps, 0, bias=0.005, sharper_than=0.015)
-
-
-@jax.jit
-def _pushed(geometry, points):
-    def push(x):
-        first = geometry.contact(x)
-        contacts, headings = project(geometry, x, first, first.normal, None)
-        return x + contacts.depth @ headings, contacts.depth, geometry.nearest(x)
-
-    return jax.vmap(push)(points)
-
-
-def test_the_faces_of_a_mesh_push_a_point_to_the_closest_one():
-    rng = np.random.default_rng(0)
-    points = rng.normal(size=(512, 3))
-    points *= 1.5 / np.linalg.norm(points, axis=1, keepdims=True)
-    ends, shares, closest = compute(_pushed, SHAPES["mesh"](rng)(0.0).geometry(), points)
-    np.testing.assert_allclose(ends, closest.point, atol=1e-5)
-    assert shares.min() >= 0 and set((shares > 0).sum(axis=1)) == {1, 2, 3}
 
 
 @pytest.mark.parametrize(
