@@ -67,8 +67,10 @@ def _read_call(code: CodeType, offset: int) -> tuple[int | None, bool]:
 
 
 def _call_of(eqn: JaxprEqn) -> _Call | None:
-    traceback, callee = eqn.source_info.traceback, ""
-    for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
+    if (traceback := eqn.source_info.traceback) is None:
+        return None
+    callee, (codes, offsets) = "", traceback.raw_frames()
+    for code, offset in zip(codes, offsets, strict=True):
         if not code.co_filename.startswith(_JAX):
             line, names_a_mode = _read_call(code, offset)
             return _Call(callee, f"{code.co_filename}:{line}", names_a_mode)
