@@ -43,7 +43,7 @@ def step(
     bound._refuse_interfaces("mirror.step", "use rf.mirror_walk")
     # A lone step cannot survey the walls beforehand, so it looks at each one that it meets.
     bound = replace(bound, _fades=reads_point(bound.diffusion))
-    time, start, size = (jnp.asarray(value, float) for value in (t, x, h))
+    time, start, size = (jnp.asarray(value, float) for value in (t, domain._align(x, "x"), h))
     return advance(bound, geometry, time, geometry.wrap(start), jnp.asarray(noise), size)
 
 

@@ -10,6 +10,7 @@ from jaxreflect.core import checks
 from jaxreflect.core.functions import reads_point, reads_time
 from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import cast, detach, known, namespace, to_device
+from jaxreflect.core.labels import Labels, align_points
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point
@@ -113,6 +114,7 @@ class ReflectedWalk:
     _least: Array | None
     """The shortest step of order 2, or `None` for order 1."""
     _max_contacts: int = static()
+    _labels: Labels = static()
 
     def __repr__(self) -> str:
         order, size = 1 if self._least is None else 2, known(self.step_size)
@@ -129,7 +131,7 @@ class ReflectedWalk:
             t0: The starting time: one, or one for each path. By default that of `mirror_walk`.
         """
         domain, cell = self._walk.domain, self._walk.domain.cell
-        given = check_points(domain, x0, "x0")
+        given = check_points(domain, align_points(self._labels, x0, "x0"), "x0")
         t = self._t0 if t0 is None else checks.numbers(t0, "t0")
         checks.finite(t, "t0")
         if t.shape not in ((), given.shape[:-1]):
@@ -280,4 +282,4 @@ def mirror_walk(
         size, crossing = detach(h), crossing_time(problem, t)
         least = size * namespace(size, crossing).clip(4 * size / crossing, _LEAST_SHARE, 1)
     walk = walks.mirror_walk(problem, Uniform(t, h), Trace(region, None, False), increments)
-    return ReflectedWalk(h, walk, t, least, rows)
+    return ReflectedWalk(h, walk, t, least, rows, domain._labels)

@@ -14,7 +14,9 @@ from jaxreflect.core.pytree import nodes_of, pytree, replace, static
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.charts import Affine
-from jaxreflect.domains.domain import prepare
+from jaxreflect.domains.composition.enclosing import count_pieces
+from jaxreflect.domains.composition.named import aligned, coordinate_labels
+from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import check_points
 from jaxreflect.engine.monitor import Monitor
@@ -25,6 +27,7 @@ from jaxreflect.kernels.hamiltonian import NO_GRADIENT, Info, State
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import ExactWalk, Tuning, walk_for
 from jaxreflect.sampling.conversion import placed
+from jaxreflect.sampling.distribution import restrict
 from jaxreflect.sampling.names import Constraint, Density, Domains, Names, flatten
 from jaxreflect.sampling.request import Request
 from jaxreflect.sampling.sample import judge
@@ -72,7 +75,8 @@ class Kernel:
     """An exact Markov transition with fixed tuning, as `warmup` returns it. It is a pytree."""
 
     _walk: ExactWalk
-    _domain: Geometry
+    _domains: Domains
+    _geometry: Geometry
     _constraint: Constraint | None
     _names: Names = static()
 
@@ -92,7 +96,7 @@ class Kernel:
         return self._walk.tuning.thin
 
     def __repr__(self) -> str:
-        return f"Kernel({self.method!r}, in {self._domain.dim} dimensions)"
+        return f"Kernel({self.method!r}, in {self._geometry.dim} dimensions)"
 
     @entry_point
     def init(self, position: Tree) -> KernelState:
@@ -102,7 +106,8 @@ class Kernel:
             position: In the form that `logdensity` takes, with or without a leading axis over
                 chains. A point outside is an error, or under `jit` and `vmap` becomes NaN.
         """
-        x = check_points(self._domain, self._names.pack(position, "position"), "position")
+        position = aligned(self._names.in_order(self._domains), position, "position")
+        x = check_points(self._geometry, self._names.pack(position, "position"), "position")
         target, rows = self._walk.target, x.reshape(-1, x.shape[-1])
         u, values = _located(target, x) if x.ndim == 1 else over_rows(_located, target, rows)
         lead = x.shape[:-1]
@@ -135,43 +140,57 @@ class Kernel:
         """Return the kernel for another density, another domain or both, with the same tuning.
 
         It is exact for the new target, and efficient as long as that has about the same scales.
-        Jumps between modes and pieces stay those that warm-up found.
+        The modes stay those that warm-up found. The pieces of a union are weighed again.
 
         Args:
             logdensity: As for `warmup`. It may close over traced arrays.
             domain: Of the same kind, names and shapes. Its numbers may be traced. Any `constraint`
                 of `warmup` still holds.
         """
-        target, tuning, geometry = self._walk.target, self._walk.tuning, self._domain
+        target, tuning, geometry = self._walk.target, self._walk.tuning, self._geometry
+        domains = self._domains if domain is _KEPT else refuse_gradient(domain, NO_GRADIENT)
         if logdensity is not _KEPT:
             target = replace(target, logdensity=self._captured(logdensity))
         if domain is not _KEPT:
-            whole, names = flatten(self._names.in_order(domain), self._constraint)
-            if (whole.dim, names) != (geometry.dim, self._names):
-                raise ValueError(
-                    f"domain has the coordinates {names.labels(whole.dim)[:8]}, but the kernel was "
-                    f"tuned for {self._names.labels(geometry.dim)[:8]}; call rf.warmup again"
-                )
-            whole = refuse_gradient(whole, NO_GRADIENT)
+            whole = self._joined(domains)
             geometry = prepare(whole)
             moved = build(target.logdensity, whole, geometry, target.kernel)
             tuning = tuning._replace(scale=_carried_over(tuning.scale, target, moved))
-            target = replace(
-                _anchored(moved, target), singular=target.singular, pieces=target.pieces
-            )
+            target = replace(_anchored(moved, target), singular=target.singular)
+        if count_pieces(geometry) > 1 or self._walk.target.pieces is not None:
+            # Jumps between pieces go by their old weights and places, unless those are found anew.
+            found = restrict(target.logdensity, self._joined(domains))
+            found = found if tuning.mixture is None else found.for_tempering()
+            target = replace(target, pieces=found.frame.pieces)
         if not isinstance(target.logdensity, probe.Underivable):
             tuning = tuning._replace(guide=None)  # It imitates the old gradient.
         if domain is _KEPT and not target.whitened:
             walk = replace(self._walk, target=target, tuning=tuning)
         else:
             walk = walk_for(replace(target, whitened=False), tuning)
-        return replace(self, _walk=walk, _domain=geometry)
+        return replace(self, _walk=walk, _domains=domains, _geometry=geometry)
+
+    def _joined(self, domains: Domains) -> Domain:
+        """Return one domain with the kernel's constraint, if it has the kernel's coordinates."""
+        before, domains = (self._names.in_order(x) for x in (self._domains, domains))
+        whole, names = flatten(domains, self._constraint)
+        new, old = coordinate_labels(domains), coordinate_labels(before)
+        if (whole.dim, names, new or old) != (self._geometry.dim, self._names, old or new):
+            given, own = (
+                new or names.labels(whole.dim),
+                old or self._names.labels(self._geometry.dim),
+            )
+            raise ValueError(
+                f"domain has the coordinates {given!r:.100}, but the kernel was tuned for "
+                f"{own!r:.100}; call rf.warmup again"
+            )
+        return whole
 
     def _captured(self, logdensity: Density | None) -> Function | None:
         if logdensity is None:
             return None
-        captured = self._names.capture(logdensity, "logdensity", self._domain.dim)
-        return probe.workable(refuse_gradient(captured, NO_GRADIENT), self._domain.dim)
+        captured = self._names.capture(logdensity, "logdensity", self._geometry.dim)
+        return probe.workable(refuse_gradient(captured, NO_GRADIENT), self._geometry.dim)
 
 
 def _anchored(new: Target, old: Target) -> Target:
@@ -215,7 +234,7 @@ def _step(kernel: Kernel, key: Key, state: KernelState) -> tuple[KernelState, In
     is_usual &= True if target.walls is None else target.walls.inside(u)
 
     def locate(_: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return _located(target, x)[0], jnp.isfinite(check_points(kernel._domain, x, "x")).all()
+        return _located(target, x)[0], jnp.isfinite(check_points(kernel._geometry, x, "x")).all()
 
     u, is_inside = if_needed(~is_usual, locate, (u, is_usual))
     # The density is evaluated afresh, as that of the state may be another kernel's.
@@ -296,7 +315,7 @@ def warmup(
     target = sampler.target
     kept = jax.tree_util.Partial(constraint) if callable(constraint) else constraint
     walk = walk_for(target, Tuning.read(resume))
-    kernel = Kernel(walk, request.distribution.prepared, kept, request.names)
+    kernel = Kernel(walk, domain, request.distribution.prepared, kept, request.names)
     x, volumes = over_rows(placed, target, resume["position"])
     values = resume["logdensity"] - (0 if target.is_flat else volumes)
     return kernel, kernel._state(x, values, resume["position"])

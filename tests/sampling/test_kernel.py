@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -71,6 +72,27 @@ def test_a_polytope_may_move_its_plane(key):
     np.testing.assert_array_equal(stuck.position, states.position[0])
     draws = draws_of(key, kernel, kernel.init(1.5 * states.position))
     assert_estimates(chain_mean(draws), 1.5 * means, sharper_than=0.005)
+
+
+def test_moved_pieces_are_weighed_again(key):
+    def islands(place, radius):
+        return UNIT_DISC | rf.Ball([place, 0], radius)
+
+    kernel, _ = rf.warmup(key, None, islands(4, 1), CHAINS)
+    kernel, start = kernel.replace(domain=islands(-9, 2)), np.zeros((CHAINS, 2))
+    far = draws_of(key, kernel, kernel.init(start), lambda x: x[0] < -2)
+    assert_estimates(chain_mean(far), 0.8, sharper_than=0.01)
+
+
+def test_labelled_points_and_domains_are_lined_up_or_refused(key):
+    box = rf.Box(pd.Series({"a": 0, "b": 1}), pd.Series({"b": 2, "a": 10}))
+    point, (kernel, _) = pd.Series({"b": 1.5, "a": 5}), rf.warmup(key, None, box, CHAINS)
+    for stepper in (kernel, rf.mirror_walk(rf.langevin(None), box)):
+        np.testing.assert_array_equal(stepper.init(point).position, [5, 1.5])
+    with pytest.raises(
+        ValueError, match=r"\('b', 'a'\), but the kernel was tuned for \('a', 'b'\)"
+    ):
+        kernel.replace(domain=rf.Box(pd.Series({"b": 0, "a": 0}), 9))
 
 
 @pytest.mark.versions
