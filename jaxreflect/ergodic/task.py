@@ -18,8 +18,8 @@ from jaxreflect.domains.search.starts import overview
 from jaxreflect.ergodic.sums import Sums
 from jaxreflect.kernels.sde import ReflectedSDE
 from jaxreflect.paths import multilevel
+from jaxreflect.paths.functions import check_functions
 from jaxreflect.paths.grid import Grid, Uniform
-from jaxreflect.paths.periodicity import check_periodic
 from jaxreflect.paths.problem import (
     Problem,
     at_times,
@@ -82,7 +82,7 @@ class Task:
         problem, times = self.problem, h * stops
         timeline = survey(problem.coefficients.values(), problem.domain, 0.0, times[-1])
         self.problem = with_fading(problem, timeline.times)
-        check_periodic(problem, self.functions, timeline.times, may_unwrap=False)
+        check_functions(problem, self.functions, timeline.times, may_unwrap=False)
         if given or not timeline.varies:
             timeline, steps = timeline.given_steps(h)
         else:

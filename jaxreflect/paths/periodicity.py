@@ -27,7 +27,7 @@ _PLACES = np.r_[_GAP, 2 * _GAP, 1 - _GAP, 1 - 2 * _GAP, 0.17, 0.43, 0.71, 1.17, 
 _MISMATCH = 0.01
 """The least difference between opposite faces that matters, beside a function's range."""
 
-_ON_THE_WALL = ("robin", "flux", "dirichlet", "boundary")
+ON_THE_WALL = ("robin", "flux", "dirichlet", "boundary")
 
 
 @jax.jit
@@ -102,7 +102,7 @@ def check_periodic(
     elif hasattr(own["drift"], "logdensity"):
         own = {"the gradient of logdensity": own["drift"]}
     for name, function in (own | dict(functions)).items():
-        if (axis := _broken_axis(function, domain, times, name in _ON_THE_WALL)) is None:
+        if (axis := _broken_axis(function, domain, times, name in ON_THE_WALL)) is None:
             continue
         is_plain = name in functions or (medium is None and name in problem.coefficients)
         remedy = (

@@ -25,7 +25,7 @@ from jaxreflect.kernels.unwrapping import honouring
 from jaxreflect.paths import grid
 from jaxreflect.paths.absorbing import NO_GRADIENT, Region, check_region, with_patches
 from jaxreflect.paths.derivatives import refuse_jumps
-from jaxreflect.paths.periodicity import check_periodic
+from jaxreflect.paths.functions import check_functions
 from jaxreflect.paths.problem import (
     Problem,
     check_step,
@@ -121,7 +121,7 @@ def simulate(
     functions = problem.coefficients | guarded
     timeline = survey(functions.values(), problem.domain, t0, t1)
     problem = with_fading(problem, timeline.times)
-    check_periodic(problem, guarded, timeline.times)
+    check_functions(problem, guarded, timeline.times)
     if h is None:
         longest = default_step(problem, timeline.times, longest=detach(t1 - t0) / LEAST_STEPS)
         sizes = timeline.default_steps(longest)

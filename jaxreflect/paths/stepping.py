@@ -25,8 +25,8 @@ from jaxreflect.paths import walks
 from jaxreflect.paths.absorbing import NO_GRADIENT, Region, check_region, with_patches
 from jaxreflect.paths.contacts import Contacts, Listed, listing
 from jaxreflect.paths.derivatives import refuse_edges
+from jaxreflect.paths.functions import check_functions
 from jaxreflect.paths.grid import Uniform
-from jaxreflect.paths.periodicity import check_periodic
 from jaxreflect.paths.problem import check_step, crossing_time, default_step, pose
 from jaxreflect.paths.result import Trace
 from jaxreflect.paths.timeline import Timeline
@@ -273,7 +273,7 @@ def mirror_walk(
         problem = problem._replace(sde=replace(problem.sde, _fades=True))
     h = default_step(problem, t) if h is None else h
     timeline = Timeline.steady(t, t + h)
-    check_periodic(problem, {}, timeline.times)
+    check_functions(problem, {}, timeline.times)
     check_step(problem, timeline, timeline.given_steps(h)[1], t)
     if region is not None:
         problem, h = refuse_gradient((problem, h), NO_GRADIENT)

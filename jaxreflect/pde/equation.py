@@ -26,8 +26,8 @@ from jaxreflect.paths import multilevel
 from jaxreflect.paths.absorbing import NO_GRADIENT, with_patches
 from jaxreflect.paths.derivatives import refuse_jumps
 from jaxreflect.paths.features import spreads
+from jaxreflect.paths.functions import check_functions
 from jaxreflect.paths.grid import Grid
-from jaxreflect.paths.periodicity import check_periodic
 from jaxreflect.paths.problem import (
     Problem,
     at_times,
@@ -127,7 +127,7 @@ class Equation:
         problem = with_fading(problem, timeline.times)
         equation = Equation(key, problem, replace(weights, **guarded), t, timeline, progress)
         named = {"initial" if (k, sense) == ("terminal", -1) else k: v for k, v in guarded.items()}
-        check_periodic(problem, named, timeline.times, may_unwrap=may_unwrap)
+        check_functions(problem, named, timeline.times, may_unwrap=may_unwrap)
         for name, values in (known(equation.samples) or {}).items():
             if np.isnan(values).any() and not (name in ON_THE_WALL and weights.region):
                 raise ValueError(f"{name} is NaN in the domain; make it finite there")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxreflect as rf
 from jaxreflect.core.functions import capture
 from jaxreflect.core.indices import check_indices, takes_indices
 
@@ -123,3 +124,19 @@ def test_a_function_of_time_is_checked_at_the_times():
     check_indices(f, "f", np.linspace(0, 2.9, 20), POINTS)
     with pytest.raises(IndexError, match="index 3"):
         check_indices(f, "f", np.linspace(0, 3.1, 20), POINTS)
+
+
+def test_paths_and_solvers_report_an_index_out_of_range(key):
+    rates, line = jnp.array([1.0, 2.0, 3.0]), rf.Box([0], [1])
+    codes, brownian = np.array([1, 2, 3]), rf.ReflectedSDE(0, 1)
+
+    def pull(t, x):
+        return -(rates * x[0])[codes].sum()
+
+    with pytest.raises(IndexError, match="drift reads index 3"):
+        rf.simulate(key, rf.ReflectedSDE(pull, 1), line, [0.5])
+    with pytest.raises(IndexError, match="source reads index 3"):
+        rf.solve_parabolic(key, brownian, line, [0.5], t1=1, terminal=0, source=pull)
+    # On the far wall a table's index is one too high, which does no harm.
+    table = rf.ReflectedSDE(lambda t, x: rates[(3 * x).astype(int)], 1)
+    assert rf.simulate(key, table, line, [1.0], t1=0.01).final.max() <= 1

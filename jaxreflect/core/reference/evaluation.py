@@ -62,7 +62,7 @@ def _rule(eqn: JaxprEqn) -> arrays.Rule | None:
         return lambda *_: np.zeros(plain_type(eqn.outvars[0]).shape)
     if name == "platform_index":
         choices = [names is None or "cpu" in names for names in params["platforms"]]
-        return lambda: np.argmax(choices)[...]
+        return lambda: np.asarray(np.argmax(choices))
     return None
 
 
@@ -124,6 +124,7 @@ class Evaluator:
             if self.spent > self.budget:
                 raise TooLong
             operands = read(eqn.invars)
+            results: ndarray | Sequence[ndarray]
             if rule is None:
                 results = self._control(eqn, operands)
             elif self.noise is None:
