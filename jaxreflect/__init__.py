@@ -2,8 +2,6 @@
 
 from jaxreflect import interop, kernels, plot
 from jaxreflect.calibration.calibrate import Calibration, calibrate
-from jaxreflect.calibration.expectation import expectation, gradient
-from jaxreflect.calibration.normalizer import log_normalizer
 from jaxreflect.domains.composition.product import Product
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Contact, Geometry
@@ -29,8 +27,10 @@ from jaxreflect.errors import (
     UnboundedDomainError,
 )
 from jaxreflect.estimate import Estimate
-from jaxreflect.kernels.sde import ReflectedSDE, conduction, langevin
-from jaxreflect.kernels.unwrapping import unwrapped
+from jaxreflect.integrals.expectation import expectation, gradient
+from jaxreflect.integrals.normalizer import log_normalizer
+from jaxreflect.kernels.sde.equation import ReflectedSDE, conduction, langevin
+from jaxreflect.kernels.sde.unwrapping import unwrapped
 from jaxreflect.loading import load
 from jaxreflect.paths.result import Paths
 from jaxreflect.paths.simulate import simulate

@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from jaxreflect.core.host import detach, evaluate, namespace, show, to_device
+from jaxreflect.backends.calls import evaluate
+from jaxreflect.core.host import detach, namespace, show, to_device
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Tree
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from jaxreflect.core import storage
 from jaxreflect.core.types import FilePath
 from jaxreflect.ergodic.result import Averages
 from jaxreflect.sampling import resume
 from jaxreflect.sampling.result import Samples
+from jaxreflect.storage import archive
 
 _COUNTS = ("accepted", "capped", "divergent", "nonfinite", "failed")
 
@@ -37,13 +37,13 @@ def load(path: FilePath) -> Samples | Averages:
         StorageError: If the file is missing, damaged, or from a newer release.
     """
     path = Path(path).expanduser()
-    header, arrays = storage.read(path, "samples", "averages")
+    header, arrays = archive.read(path, "samples", "averages")
     try:
         result = (Samples if header["kind"] == "samples" else Averages)._load(header, arrays)
     except KeyError as error:
-        raise storage.damaged(path, f"it lacks {error}") from error
+        raise archive.damaged(path, f"it lacks {error}") from error
     except (TypeError, ValueError, AttributeError) as error:
-        raise storage.damaged(path, "its header does not describe its arrays") from error
+        raise archive.damaged(path, "its header does not describe its arrays") from error
     if isinstance(result, Samples) and (fault := _fault(result)):
-        raise storage.damaged(path, fault)
+        raise archive.damaged(path, fault)
     return result

@@ -1,1 +1,1 @@
-"""Gradients of expectations, normalising constants, and fitting with optax."""
+"""Fitting parameters, domains included, with optax."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import is_eager, warn
+from jaxreflect.core.host import is_eager
 from jaxreflect.core.pytree import nodes_of, pytree, replace, static
 from jaxreflect.core.settings import entry_point, users_settings
 from jaxreflect.core.types import Array, Key, Tree
@@ -19,7 +19,7 @@ from jaxreflect.domains.composition.moved import Similarity
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.monitor import Monitor
-from jaxreflect.errors import DomainError, EmptyDomainError, Interrupted
+from jaxreflect.errors import DomainError, EmptyDomainError, Interrupted, warn
 from jaxreflect.estimate import Estimate
 
 if TYPE_CHECKING:

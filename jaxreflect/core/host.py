@@ -15,9 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import concrete_or_error, get_opaque_trace_state
 
-from jaxreflect.core.native import calls
 from jaxreflect.core.types import Array, Scalar, Tree
-from jaxreflect.errors import warn as warn
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -100,20 +98,6 @@ def to_device(tree: T) -> T:
     moved = iter(jax.device_put([x for x in leaves if not isinstance(x, jax.Array)]))
     leaves = [x if isinstance(x, jax.Array) else next(moved) for x in leaves]
     return jax.tree.unflatten(structure, leaves)
-
-
-def compute(function: Callable[..., T], *args: Tree) -> T:
-    """Call a jitted function. Concrete arguments give NumPy results, even inside a `jit`."""
-    if is_traced(args):
-        return function(*args)
-    with jax.core.eval_context():
-        return calls.call(function, *args)
-
-
-def evaluate(function: Callable[..., T], *args: Tree) -> T | None:
-    """Call a jitted function for a check on the host, or return `None` if that cannot be."""
-    values = known(args)
-    return None if values is None else compute(function, *values)
 
 
 def repeat_while(

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxreflect.core.host import float_type, namespace, rounding
 from jaxreflect.core.numerics import FAR, dot
-from jaxreflect.core.precision import extended
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array
+from jaxreflect.precision import extended
 
 T = TypeVar("T")
 

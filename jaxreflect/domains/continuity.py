@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxreflect.core.host import compute, namespace
-from jaxreflect.core.jumps import locate_jumps
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import namespace
 from jaxreflect.core.types import Array, Scalar, Tree
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import overview
+from jaxreflect.tracing.jumps import locate_jumps
 
 _CHORDS, _BRACKETS = 256, 8
 """The chords between interior points that are searched, and the pieces of each."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import compute
+from jaxreflect.backends.calls import compute
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Geometry

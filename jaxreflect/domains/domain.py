@@ -15,9 +15,7 @@ import numpy as np
 
 from jaxreflect.core import checks
 from jaxreflect.core.display import as_typed
-from jaxreflect.core.functions import Function
 from jaxreflect.core.host import is_traced, known
-from jaxreflect.core.identity import digest
 from jaxreflect.core.labels import Labels, align_points
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Key, Numbers
@@ -28,6 +26,8 @@ from jaxreflect.domains.polytopes.linear import LinearSystem
 from jaxreflect.domains.search import queries
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.errors import DomainError
+from jaxreflect.storage.identity import digest
+from jaxreflect.tracing.functions import Function
 
 T = TypeVar("T")
 Listing = dict[str, list[float] | str]

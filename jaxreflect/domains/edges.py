@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import is_piecewise
-from jaxreflect.core.host import compute, namespace
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import namespace
 from jaxreflect.core.numerics import norm, polar
 from jaxreflect.core.pytree import nodes_of
 from jaxreflect.core.types import Array
@@ -24,6 +24,7 @@ from jaxreflect.domains.shapes.ellipsoid import EllipsoidGeometry
 from jaxreflect.domains.shapes.implicit import ImplicitGeometry
 from jaxreflect.domains.shapes.periodic import Periodic
 from jaxreflect.domains.shapes.torus import TorusGeometry
+from jaxreflect.tracing.functions import is_piecewise
 
 _CHORDS = 2048
 """An edge that none of so many chords cuts off is rarely met by a path either."""

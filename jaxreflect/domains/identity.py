@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxreflect.core.functions import Function
-from jaxreflect.core.host import compute, float_type
-from jaxreflect.core.identity import Part
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import float_type
 from jaxreflect.core.pytree import nodes_of
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.polytopes.fingerprints import patternless
+from jaxreflect.storage.identity import Part
+from jaxreflect.tracing.functions import Function
 
 _DIRECTIONS = 128
 _REACHES = (2.0, 30.0, 1e4)

@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from jaxreflect.core.host import compute, known, rounding
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import known, rounding
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Geometry

@@ -6,10 +6,10 @@ from itertools import compress
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreflect.core.gradients import is_moving, traced_leaves
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.walk import Walk
+from jaxreflect.tracing.gradients import is_moving, traced_leaves
 
 _MOVING = object()
 """Stands in a pytree for a leaf that has a tangent."""

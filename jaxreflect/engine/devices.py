@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxreflect.core.lapack import without_deadlock
+from jaxreflect.backends.xla.lapack import without_deadlock
+from jaxreflect.backends.xla.options import cpu_options
 from jaxreflect.core.limits import cores
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine import sizes
-from jaxreflect.engine.compiler import cpu_options
 from jaxreflect.engine.loop import Burst, Carry, Shape, advance
 from jaxreflect.engine.needs import Needs, count_floats
 from jaxreflect.engine.walk import Walk

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxreflect.backends.xla.batching import across_chains
+from jaxreflect.backends.xla.batching_rules import store
 from jaxreflect.core import bits
 from jaxreflect.core.host import float_type
 from jaxreflect.core.numerics import jaxreflect_any_chain, select
 from jaxreflect.core.types import Array, Scalar, Tree
-from jaxreflect.engine.batching import across_chains
-from jaxreflect.engine.batching_rules import store
 from jaxreflect.engine.walk import BLOCK, Clock, Walk
 
 T = TypeVar("T")

@@ -10,10 +10,11 @@ from types import TracebackType
 import jax
 import numpy as np
 
-from jaxreflect.core import checks, identity, storage
+from jaxreflect.core import checks
 from jaxreflect.core.host import float_type
 from jaxreflect.core.types import Array, FilePath, Tree
 from jaxreflect.errors import Interrupted, StorageError
+from jaxreflect.storage import archive, identity
 
 Upgrade = Callable[[identity.Problem, dict[str, Array]], tuple[identity.Problem, dict[str, Array]]]
 
@@ -67,7 +68,7 @@ class Monitor:
         assert identify is not None
         self._identify = identify
         if self._path.exists():
-            header, self._arrays = storage.read(self._path, "checkpoint")
+            header, self._arrays = archive.read(self._path, "checkpoint")
             self._problem = header["problem"]
             if upgrade is not None and header["version"] == 1:
                 self._problem, self._arrays = upgrade(self._problem, self._arrays)
@@ -138,7 +139,7 @@ class Monitor:
     def recall(self, name: str, template: Tree) -> Tree | None:
         """Return what was kept under `name`, in the structure of `template`."""
         entries = self.entries(name)
-        return storage.unflatten(entries, template, "") if entries else None
+        return archive.unflatten(entries, template, "") if entries else None
 
     def forget(self, prefix: str) -> None:
         """Drop what was kept under every name that starts so."""
@@ -151,7 +152,7 @@ class Monitor:
         if not self.saves or self._failure is not None:
             return
         kept = {k: v for k, v in self._arrays.items() if not k.startswith(f"{replacing}:")}
-        self._arrays = kept | storage.flatten(jax.tree.map(np.asarray, tree), f"{name}:")
+        self._arrays = kept | archive.flatten(jax.tree.map(np.asarray, tree), f"{name}:")
         self._unsaved = True
         if flush or self.is_due():
             self._flush()
@@ -163,7 +164,7 @@ class Monitor:
         began = time.monotonic()
         try:
             if jax.process_index() == 0:
-                storage.write(self._path, "checkpoint", {"problem": self._problem}, self._arrays)
+                archive.write(self._path, "checkpoint", {"problem": self._problem}, self._arrays)
         except StorageError as failure:
             self._failure = failure
         # However large the file grows, saving takes at most a fifth of the time.

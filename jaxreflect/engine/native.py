@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jaxreflect.backends.native import kernel, machine, verification
+from jaxreflect.backends.native.kernel import aligned
+from jaxreflect.backends.threads import in_threads
 from jaxreflect.core.host import float_type
 from jaxreflect.core.limits import cores
-from jaxreflect.core.native import kernel, machine, verification
-from jaxreflect.core.native.kernel import aligned
-from jaxreflect.core.threads import in_threads
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine import devices
 from jaxreflect.engine.bursts import Driver, Stretch

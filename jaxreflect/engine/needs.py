@@ -10,12 +10,12 @@ from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 
 from jaxreflect.core.host import float_type
-from jaxreflect.core.jaxprs import Signature, equations, signature, stand_ins
-from jaxreflect.core.programs import work
 from jaxreflect.core.types import Tree
-from jaxreflect.engine.footprint import footprint
 from jaxreflect.engine.loop import one_record, one_step
 from jaxreflect.engine.walk import Clock, Walk
+from jaxreflect.tracing.footprint import footprint
+from jaxreflect.tracing.jaxprs import Signature, equations, signature, stand_ins
+from jaxreflect.tracing.programs import work
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

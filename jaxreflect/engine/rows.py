@@ -9,17 +9,17 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
+from jaxreflect.backends.native import kernel, verification
+from jaxreflect.backends.threads import to_the_end
+from jaxreflect.backends.xla.lapack import without_deadlock
 from jaxreflect.core.host import float_type, is_traced
-from jaxreflect.core.jaxprs import Signature, signature, stand_ins
-from jaxreflect.core.lapack import without_deadlock
-from jaxreflect.core.native import kernel, verification
-from jaxreflect.core.programs import total_work
-from jaxreflect.core.threads import to_the_end
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine import native
-from jaxreflect.engine.footprint import footprint
 from jaxreflect.engine.needs import largest_product
 from jaxreflect.engine.sizes import fitting_width, map_chains
+from jaxreflect.tracing.footprint import footprint
+from jaxreflect.tracing.jaxprs import Signature, signature, stand_ins
+from jaxreflect.tracing.programs import total_work
 
 _SECONDS_PER_OPERATION = 3e-10
 _BATCHES = (64, 256, 4096, 2**16)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.native.kernel import aligned
+from jaxreflect.backends.xla.lapack import without_deadlock
 from jaxreflect.core import checks
 from jaxreflect.core.host import is_eager, is_traced, namespace
-from jaxreflect.core.lapack import without_deadlock
-from jaxreflect.core.native.kernel import aligned
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.bursts import EagerRun
 from jaxreflect.engine.derivatives import run_checked

@@ -9,10 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxreflect.core import checks
-from jaxreflect.core.freezing import freeze
-from jaxreflect.core.graphs import Graph, Trace, join
 from jaxreflect.core.host import float_type, is_transformed, namespace, to_device
-from jaxreflect.core.jaxprs import is_key
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.settings import entry_point, users_settings
 from jaxreflect.core.threefry import threefry
@@ -22,6 +19,9 @@ from jaxreflect.engine.needs import count_floats
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import BLOCK, Clock, Noise, Run, Walk
 from jaxreflect.errors import Interrupted
+from jaxreflect.tracing.freezing import freeze
+from jaxreflect.tracing.graphs import Graph, Trace, join
+from jaxreflect.tracing.jaxprs import is_key
 
 State = TypeVar("State")
 Info = TypeVar("Info")

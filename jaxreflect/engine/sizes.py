@@ -7,12 +7,12 @@ from typing import TypeVar
 
 import jax
 
+from jaxreflect.backends.xla.lapack import without_deadlock
 from jaxreflect.core import checks
 from jaxreflect.core.host import float_type
-from jaxreflect.core.lapack import without_deadlock
 from jaxreflect.core.types import Tree
-from jaxreflect.engine.footprint import footprint
 from jaxreflect.engine.needs import Needs
+from jaxreflect.tracing.footprint import footprint
 
 T = TypeVar("T")
 

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
+from jaxreflect.backends.threads import in_threads, to_the_end
 from jaxreflect.core import settings
-from jaxreflect.core.threads import in_threads, to_the_end
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.bursts import Driver, Stretch
 from jaxreflect.engine.devices import Layout, shape_of

@@ -6,10 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxreflect.core import checks, identity
-from jaxreflect.core.functions import Constant, capture
-from jaxreflect.core.host import is_eager, known, show, warn
-from jaxreflect.core.precision import widening_entry_point
+from jaxreflect.core import checks
+from jaxreflect.core.host import is_eager, known, show
 from jaxreflect.core.types import Array, FilePath, Key, Numbers, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.search.starts import overview
@@ -19,16 +17,19 @@ from jaxreflect.ergodic.fixed_step import FixedStep, make_plan
 from jaxreflect.ergodic.result import Averages
 from jaxreflect.ergodic.sums import report
 from jaxreflect.ergodic.task import Task
-from jaxreflect.errors import Interrupted
+from jaxreflect.errors import Interrupted, warn
 from jaxreflect.estimate import Estimate
-from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import refuse_unwrapped
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.unwrapping import refuse_unwrapped
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.derivatives import refuse_jumps
 from jaxreflect.paths.grid import count_steps
 from jaxreflect.paths.horizon import relaxation_time
 from jaxreflect.paths.problem import default_step, pose
 from jaxreflect.paths.walks import Observer, check_increments, choose_increments
+from jaxreflect.precision import widening_entry_point
+from jaxreflect.storage import identity
+from jaxreflect.tracing.functions import Constant, capture
 
 
 @widening_entry_point

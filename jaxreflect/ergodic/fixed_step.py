@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import is_traced, known, namespace, warn
+from jaxreflect.core.host import is_traced, known, namespace
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.pool import Pooled, pool
 from jaxreflect.ergodic.result import Averages
 from jaxreflect.ergodic.sums import report
 from jaxreflect.ergodic.task import Task
-from jaxreflect.errors import Interrupted
+from jaxreflect.errors import Interrupted, warn
 from jaxreflect.estimate import equalise, summarise
 from jaxreflect.paths.grid import count_steps
 from jaxreflect.paths.horizon import relaxation_time

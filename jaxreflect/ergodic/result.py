@@ -5,11 +5,11 @@ from pathlib import Path
 
 import jax
 
-from jaxreflect.core import storage
 from jaxreflect.core.display import html_table
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array, FilePath, Tree
 from jaxreflect.estimate import Estimate
+from jaxreflect.storage import archive
 
 
 @pytree
@@ -54,15 +54,15 @@ class Averages:
         Observables must have returned arrays, or dicts, lists and tuples of them.
         """
         contents = {name: e and vars(e) for name, e in self._estimates().items()}
-        layout, arrays = storage.pack(jax.device_get(contents | {"_sums": self._sums}))
+        layout, arrays = archive.pack(jax.device_get(contents | {"_sums": self._sums}))
         header = {"layout": layout, "problem": self._problem}
-        storage.write(Path(path).expanduser(), "averages", header, arrays)
+        archive.write(Path(path).expanduser(), "averages", header, arrays)
 
     @staticmethod
     def _load(header: dict[str, Tree], arrays: dict[str, Array]) -> "Averages":
-        contents = storage.unpack(header["layout"], arrays)
+        contents = archive.unpack(header["layout"], arrays)
         sums = contents.pop("_sums")
-        estimates = {name: e and Estimate(**storage.restore(e)) for name, e in contents.items()}
+        estimates = {name: e and Estimate(**archive.restore(e)) for name, e in contents.items()}
         return Averages(**estimates, _sums=sums, _problem=header["problem"])
 
     def _rows(self) -> list[list[str]]:

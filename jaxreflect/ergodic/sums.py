@@ -3,14 +3,14 @@
 import jax
 import jax.numpy as jnp
 
-from jaxreflect.core.functions import Function
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Contact
 from jaxreflect.estimate import ratio
-from jaxreflect.kernels.folding import Reflection, Visit
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.folding import Reflection, Visit
 from jaxreflect.paths.walks import Moment, Observer
+from jaxreflect.tracing.functions import Function
 
 
 @pytree

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import identity
-from jaxreflect.core.functions import Function
-from jaxreflect.core.host import compute, detach, known, namespace, warn
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import detach, known, namespace
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.identity import describe
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.ergodic.sums import Sums
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.errors import warn
+from jaxreflect.kernels.sde.equation import ReflectedSDE
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.functions import check_functions
 from jaxreflect.paths.grid import Grid, Uniform
@@ -31,6 +31,8 @@ from jaxreflect.paths.problem import (
 from jaxreflect.paths.pulses import LEAST_STEPS
 from jaxreflect.paths.timeline import SAMPLES, survey
 from jaxreflect.paths.walks import MirrorWalk, mirror_walk
+from jaxreflect.storage import identity
+from jaxreflect.tracing.functions import Function
 
 _LATER = 1e4
 """Horizons, up to which the equation is tried to see whether it has settled."""

@@ -18,8 +18,8 @@ from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.composition.named import aligned
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.search.starts import check_points
-from jaxreflect.kernels import hamiltonian
-from jaxreflect.kernels.sde import langevin
+from jaxreflect.kernels.mcmc import hamiltonian
+from jaxreflect.kernels.sde.equation import langevin
 from jaxreflect.sampling import verdict
 from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
 from jaxreflect.sampling.target import KERNELS

@@ -7,16 +7,17 @@ import jax
 import numpy as np
 
 from jaxreflect.core import checks
-from jaxreflect.core.functions import Function, capture
-from jaxreflect.core.host import show, warn
+from jaxreflect.core.host import show
 from jaxreflect.core.types import Array, Key, Tree
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.shapes.box import Box
 from jaxreflect.engine.rows import over_rows
+from jaxreflect.errors import warn
 from jaxreflect.sampling import probe, verdict
 from jaxreflect.sampling.names import Names, flatten
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sample import draw, judge
+from jaxreflect.tracing.functions import Function, capture
 
 Sites: TypeAlias = dict[str, Array]
 """Values by name."""

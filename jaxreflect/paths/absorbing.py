@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Captured, Constant, Function, capture
-from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import compute, known, warn
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import known
 from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Contact, Geometry
-from jaxreflect.kernels.exits import absorbs
+from jaxreflect.errors import warn
+from jaxreflect.kernels.sde.exits import absorbs
 from jaxreflect.paths.features import smallest_patch
 from jaxreflect.paths.obstacles import obstacle_radius
 from jaxreflect.paths.problem import Problem
+from jaxreflect.tracing.functions import Captured, Constant, Function, capture
+from jaxreflect.tracing.gradients import refuse_gradient
 
 Region: TypeAlias = bool | Callable[[jax.Array], jax.Array | bool] | None
 """All of the wall, none of it, or a test of one of its points."""

@@ -9,8 +9,8 @@ import numpy as np
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Contact
-from jaxreflect.kernels.folding import Reflection, Visit
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.folding import Reflection, Visit
 from jaxreflect.paths.result import Trace
 from jaxreflect.paths.walks import Moment
 

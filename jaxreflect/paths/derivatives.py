@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function, is_piecewise, jump_of
-from jaxreflect.core.gradients import refusal, refuse_gradient, refuse_gradient_if
-from jaxreflect.core.host import compute, detach, is_traced, known
-from jaxreflect.core.jumps import Jump
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import detach, is_traced, known
 from jaxreflect.core.numerics import norm
 from jaxreflect.core.pytree import nodes_of, pytree, replace
 from jaxreflect.core.types import Array, Scalar, Tree
@@ -25,10 +23,13 @@ from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.domains.shapes.ball import L1BallGeometry
 from jaxreflect.engine.walk import BLOCK, Clock, Walk
-from jaxreflect.kernels.projection import least_turn
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.projection import least_turn
 from jaxreflect.paths.features import spreads
 from jaxreflect.paths.problem import Problem
+from jaxreflect.tracing.functions import Function, is_piecewise, jump_of
+from jaxreflect.tracing.gradients import refusal, refuse_gradient, refuse_gradient_if
+from jaxreflect.tracing.jumps import Jump
 
 T = TypeVar("T")
 Interval = tuple[Scalar, Scalar]

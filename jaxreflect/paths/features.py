@@ -11,16 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import may_jump, reads_point
-from jaxreflect.core.host import compute, detach, evaluate, known, show, warn
+from jaxreflect.backends.calls import compute, evaluate
+from jaxreflect.core.host import detach, known, show
 from jaxreflect.core.numerics import norm
 from jaxreflect.core.types import Array, Scalar
 from jaxreflect.domains.geometry import Contact, Geometry, onto_hull
 from jaxreflect.domains.search.starts import overview
-from jaxreflect.kernels.fading import has_faded
-from jaxreflect.kernels.folding import first_crossing
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.errors import warn
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.fading import has_faded
+from jaxreflect.kernels.sde.folding import first_crossing
 from jaxreflect.paths.junctions import Junction, find_junction
+from jaxreflect.tracing.functions import may_jump, reads_point
 
 _CHORDS, _POINTS_ON_A_CHORD = 128, 513
 _JUMP = 0.01

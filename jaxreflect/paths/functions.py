@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxreflect.core.functions import Function
 from jaxreflect.core.host import known
-from jaxreflect.core.indices import check_indices, takes_indices
 from jaxreflect.core.types import Array
 from jaxreflect.domains.search.starts import overview
+from jaxreflect.indices import check_indices, takes_indices
 from jaxreflect.paths.periodicity import ON_THE_WALL, check_periodic
 from jaxreflect.paths.problem import Problem
+from jaxreflect.tracing.functions import Function
 
 _INWARD = 1e-3
 """Of the way from a start to the domain's centre. A table's index may be one too high on a wall."""

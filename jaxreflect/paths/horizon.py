@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import compute
 from jaxreflect.core import bits
-from jaxreflect.core.host import compute, detach, known, namespace, repeat_while
+from jaxreflect.core.host import detach, known, namespace, repeat_while
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.types import Array
 from jaxreflect.domains.search.starts import overview

@@ -18,11 +18,11 @@ import jax
 import numpy as np
 
 from jaxreflect.core import bits, checks
-from jaxreflect.core.host import is_eager, to_device, warn
+from jaxreflect.core.host import is_eager, to_device
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.pool import GROUPS, pool
-from jaxreflect.errors import Interrupted
+from jaxreflect.errors import Interrupted, warn
 from jaxreflect.estimate import Estimate
 from jaxreflect.paths.problem import report_trouble, vouch
 from jaxreflect.paths.walks import CoupledWalk, MirrorWalk, halved

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxreflect.core.host import compute, rounding
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import rounding
 from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.domains.search.starts import overview

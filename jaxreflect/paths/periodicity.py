@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function, reads_point
-from jaxreflect.core.host import compute, known, warn
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import known
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import overview
-from jaxreflect.kernels.unwrapping import asks_unwrapped
+from jaxreflect.errors import warn
+from jaxreflect.kernels.sde.unwrapping import asks_unwrapped
 from jaxreflect.paths.features import are_inside
 from jaxreflect.paths.problem import Problem, surface_points
+from jaxreflect.tracing.functions import Function, reads_point
 
 _POINTS, _TIMES = 32, 64
 _MOST_AXES = 16

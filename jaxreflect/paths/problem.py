@@ -8,34 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import reads_point, reads_time
-from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import (
-    compute,
-    detach,
-    evaluate,
-    is_traced,
-    known,
-    namespace,
-    rounding,
-    show,
-    warn,
-)
+from jaxreflect.backends.calls import compute, evaluate
+from jaxreflect.core.host import detach, is_traced, known, namespace, rounding, show
 from jaxreflect.core.numerics import norm, polar
-from jaxreflect.core.precision import too_coarse, widen
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Numbers, Scalar, Tree
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import check_points, overview
 from jaxreflect.domains.thickness import longest_sure_step, sped_up
-from jaxreflect.kernels.corners import hardest_push
-from jaxreflect.kernels.sde import ReflectedSDE, bind
-from jaxreflect.kernels.unwrapping import asks_unwrapped
+from jaxreflect.errors import warn
+from jaxreflect.kernels.sde.corners import hardest_push
+from jaxreflect.kernels.sde.equation import ReflectedSDE, bind
+from jaxreflect.kernels.sde.unwrapping import asks_unwrapped
 from jaxreflect.paths.features import check_material, fades, may_fade, spreads
 from jaxreflect.paths.junctions import Junction
 from jaxreflect.paths.timeline import SAMPLES, Timeline
 from jaxreflect.paths.uniform import check_solid, uniform_points
+from jaxreflect.precision import too_coarse, widen
+from jaxreflect.tracing.functions import reads_point, reads_time
+from jaxreflect.tracing.gradients import refuse_gradient
 
 _PROBES = 64
 _LOST = 1e-3

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import compute, is_traced, namespace, rounding
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import is_traced, namespace, rounding
 from jaxreflect.core.numerics import select
 from jaxreflect.core.types import Array, Scalar
 from jaxreflect.paths.signals import Reading, Signals

@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Captured, Function
 from jaxreflect.core.host import cast, detach, namespace, to_device
-from jaxreflect.core.pairs import joined
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.walk import Run
-from jaxreflect.kernels.exits import Absorber
-from jaxreflect.kernels.folding import Reflection
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.exits import Absorber
+from jaxreflect.kernels.sde.folding import Reflection
 from jaxreflect.paths.problem import Problem
 from jaxreflect.paths.walks import Moment, Observer
+from jaxreflect.tracing.functions import Captured, Function
+from jaxreflect.tracing.pairs import joined
 
 
 @pytree

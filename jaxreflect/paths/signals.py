@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from jaxreflect.core.functions import Function
 from jaxreflect.core.host import is_traced
-from jaxreflect.core.jaxprs import CUSTOM_CALLS, bind, scan_sizes, type_of
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.types import Array
+from jaxreflect.tracing.functions import Function
+from jaxreflect.tracing.jaxprs import CUSTOM_CALLS, bind, scan_sizes, type_of
 
 _CALLS = (*CUSTOM_CALLS, "jit", "closed_call", "checkpoint", "remat2")
 _ROUNDINGS = ("floor", "ceil", "round", "sign")

@@ -7,10 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import bits, checks
-from jaxreflect.core.functions import Function, capture
-from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import detach, is_eager, is_traced, known, namespace, warn
-from jaxreflect.core.precision import widening_entry_point
+from jaxreflect.core.host import detach, is_eager, is_traced, known, namespace
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.domain import Domain
@@ -19,9 +16,9 @@ from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.needs import count_floats
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import MAX_STEPS, Clock, Run
-from jaxreflect.errors import Interrupted
-from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import honouring
+from jaxreflect.errors import Interrupted, warn
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.unwrapping import honouring
 from jaxreflect.paths import grid
 from jaxreflect.paths.absorbing import NO_GRADIENT, Region, check_region, with_patches
 from jaxreflect.paths.derivatives import refuse_jumps
@@ -44,6 +41,9 @@ from jaxreflect.paths.walks import (
     check_second_order,
     mirror_walk,
 )
+from jaxreflect.precision import widening_entry_point
+from jaxreflect.tracing.functions import Function, capture
+from jaxreflect.tracing.gradients import refuse_gradient
 
 _RESULTS = ("final", "local_time", "saved", "exit_time", "integral", "saved_integral")
 

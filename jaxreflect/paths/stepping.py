@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import checks
-from jaxreflect.core.functions import reads_point, reads_time
-from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import cast, detach, known, namespace, to_device
 from jaxreflect.core.labels import Labels, align_points
 from jaxreflect.core.numerics import select
@@ -18,9 +16,9 @@ from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.search.starts import check_points, overview
 from jaxreflect.engine.walk import Clock, Noise
-from jaxreflect.kernels import second_order
-from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import anchored
+from jaxreflect.kernels.sde import second_order
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.unwrapping import anchored
 from jaxreflect.paths import walks
 from jaxreflect.paths.absorbing import NO_GRADIENT, Region, check_region, with_patches
 from jaxreflect.paths.contacts import Contacts, Listed, listing
@@ -30,6 +28,8 @@ from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.problem import check_step, crossing_time, default_step, pose
 from jaxreflect.paths.result import Trace
 from jaxreflect.paths.timeline import Timeline
+from jaxreflect.tracing.functions import reads_point, reads_time
+from jaxreflect.tracing.gradients import refuse_gradient
 
 _LEAST_SHARE = 1e-4
 """Of the step size, for the shortest step of order 2."""

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function, reads_time
-from jaxreflect.core.host import cast, detach, is_traced, known, namespace, show, warn
-from jaxreflect.core.precision import too_coarse
+from jaxreflect.core.host import cast, detach, is_traced, known, namespace, show
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Scalar
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import overview
+from jaxreflect.errors import warn
 from jaxreflect.paths.grid import Grid, count_between, staged, through
 from jaxreflect.paths.pulses import find_stages, shortest
 from jaxreflect.paths.signals import signals_of
+from jaxreflect.precision import too_coarse
+from jaxreflect.tracing.functions import Function, reads_time
 
 _POINTS = 8
 """At which a function is followed, if its dependence on time is mixed with the point."""

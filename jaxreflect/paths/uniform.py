@@ -4,15 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import compute, evaluate
 from jaxreflect.core import bits
-from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import compute, each, evaluate, known, namespace
+from jaxreflect.core.host import each, known, namespace
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.types import Array
 from jaxreflect.domains.composition.covers import Cover
 from jaxreflect.domains.composition.spreading import covers_of, into_pieces
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.errors import DomainError
+from jaxreflect.tracing.gradients import refuse_gradient
 
 _BATCH = 4096
 _MOST_ROUNDS = 2000

@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import compute
 from jaxreflect.core import bits, checks
-from jaxreflect.core.functions import Captured, Function
-from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import compute
 from jaxreflect.core.numerics import select
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.walk import Clock, Noise, Walk
-from jaxreflect.kernels import mirror, second_order
-from jaxreflect.kernels.exits import Absorber
-from jaxreflect.kernels.folding import Reflection, Visit
-from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import anchored
+from jaxreflect.kernels.sde import mirror, second_order
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.exits import Absorber
+from jaxreflect.kernels.sde.folding import Reflection, Visit
+from jaxreflect.kernels.sde.unwrapping import anchored
 from jaxreflect.paths.derivatives import DiffusionWalk, Interval, off_lattice
 from jaxreflect.paths.grid import Grid
 from jaxreflect.paths.problem import INTERFACES_HAVE_NO_GRADIENT, Problem
+from jaxreflect.tracing.functions import Captured, Function
+from jaxreflect.tracing.gradients import refuse_gradient
 
 INCREMENTS = {"sign": bits.sign, "uniform": bits.flat, "normal": bits.normal}
 

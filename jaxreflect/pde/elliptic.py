@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreflect.backends.calls import compute
 from jaxreflect.core import bits, checks
-from jaxreflect.core.host import compute, detach, known, namespace, repeat_while, warn
+from jaxreflect.core.host import detach, known, namespace, repeat_while
 from jaxreflect.core.numerics import FAR
-from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Array, Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.search.starts import overview
+from jaxreflect.errors import warn
 from jaxreflect.estimate import Estimate
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.sde.equation import ReflectedSDE
 from jaxreflect.paths.absorbing import Region
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.multilevel import check_goal
@@ -20,6 +21,7 @@ from jaxreflect.paths.problem import Problem, pose, widen_for_pilot
 from jaxreflect.paths.walks import check_increments
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.weights import FeynmanKac
+from jaxreflect.precision import widening_entry_point
 
 _NO_DECAY = (
     "the weight Y does not decay, so the problem has no unique solution; make potential or robin "

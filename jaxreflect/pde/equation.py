@@ -8,20 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import compute
 from jaxreflect.core import checks
-from jaxreflect.core.functions import Function, may_jump, reads_time
-from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import compute, detach, is_traced, known, namespace, show, warn
-from jaxreflect.core.pairs import joined
+from jaxreflect.core.host import detach, is_traced, known, namespace, show
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Scalar, Tree
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.pool import pool
-from jaxreflect.errors import Interrupted
+from jaxreflect.errors import Interrupted, warn
 from jaxreflect.estimate import Estimate, summarise
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.sde.equation import ReflectedSDE
 from jaxreflect.paths import multilevel
 from jaxreflect.paths.absorbing import NO_GRADIENT, with_patches
 from jaxreflect.paths.derivatives import refuse_jumps
@@ -40,6 +38,9 @@ from jaxreflect.paths.problem import (
 from jaxreflect.paths.timeline import Timeline, survey
 from jaxreflect.paths.walks import MirrorWalk, mirror_walk
 from jaxreflect.pde.weights import ON_THE_WALL, FeynmanKac, is_complex
+from jaxreflect.tracing.functions import Function, may_jump, reads_time
+from jaxreflect.tracing.gradients import refuse_gradient
+from jaxreflect.tracing.pairs import joined
 
 DEFAULT_PATHS = 2**16
 

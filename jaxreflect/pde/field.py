@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxreflect.core.host import float_type
 from jaxreflect.core.labels import Labels, align_points
-from jaxreflect.core.precision import on_host
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Numbers
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search import queries
 from jaxreflect.domains.search.starts import check_points
+from jaxreflect.precision import on_host
 
 P = ParamSpec("P")
 T = TypeVar("T")

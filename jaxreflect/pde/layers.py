@@ -16,24 +16,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import compute
 from jaxreflect.core import checks
-from jaxreflect.core.functions import Function, capture, reads_time
-from jaxreflect.core.host import compute, detach, is_traced, known, namespace, warn
+from jaxreflect.core.host import detach, is_traced, known, namespace
 from jaxreflect.core.numerics import FAR, norm, select
-from jaxreflect.core.pairs import joined
-from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Array, Coefficient, Numbers, Tree
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.domains.search.starts import overview
 from jaxreflect.domains.thickness import thinnest_wall
 from jaxreflect.engine.walk import Clock
-from jaxreflect.errors import DomainError
-from jaxreflect.kernels import mirror
-from jaxreflect.kernels.exits import absorbs
-from jaxreflect.kernels.folding import Visit
-from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import refuse_unwrapped
+from jaxreflect.errors import DomainError, warn
+from jaxreflect.kernels.sde import mirror
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.exits import absorbs
+from jaxreflect.kernels.sde.folding import Visit
+from jaxreflect.kernels.sde.unwrapping import refuse_unwrapped
 from jaxreflect.paths.absorbing import Region
 from jaxreflect.paths.derivatives import refuse_moving_edges
 from jaxreflect.paths.features import spreads
@@ -44,6 +42,9 @@ from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.field import GridSolution, interpolate
 from jaxreflect.pde.parabolic import orient
 from jaxreflect.pde.weights import ON_THE_WALL, FeynmanKac, is_complex
+from jaxreflect.precision import widening_entry_point
+from jaxreflect.tracing.functions import Function, capture, reads_time
+from jaxreflect.tracing.pairs import joined
 
 _MARGIN = 2
 _CELLS_IN_A_WALL = 3

@@ -1,11 +1,10 @@
 """Parabolic problems with Robin and Dirichlet conditions."""
 
 from jaxreflect.core import checks
-from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.estimate import Estimate
-from jaxreflect.kernels.sde import ReflectedSDE
+from jaxreflect.kernels.sde.equation import ReflectedSDE
 from jaxreflect.paths.absorbing import Region
 from jaxreflect.paths.grid import check_interval
 from jaxreflect.paths.multilevel import check_goal
@@ -13,6 +12,7 @@ from jaxreflect.paths.problem import pose
 from jaxreflect.paths.walks import check_increments
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.weights import FeynmanKac, Term, terms
+from jaxreflect.precision import widening_entry_point
 
 
 def orient(terminal: object, initial: object, dim: int) -> tuple[float, Term]:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxreflect.core import bits, checks
-from jaxreflect.core.host import is_eager, known, show, warn
-from jaxreflect.core.precision import widening_entry_point
+from jaxreflect.core.host import is_eager, known, show
 from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
 from jaxreflect.engine.walk import Clock
+from jaxreflect.errors import warn
 from jaxreflect.estimate import Estimate
-from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import refuse_unwrapped
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.unwrapping import refuse_unwrapped
 from jaxreflect.paths.grid import Staged, Uniform, count_steps
 from jaxreflect.paths.horizon import relaxation_time
 from jaxreflect.paths.multilevel import check_goal
@@ -18,6 +18,7 @@ from jaxreflect.paths.walks import check_increments
 from jaxreflect.pde.elliptic import pose_steady, scattered
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.weights import FeynmanKac, terms
+from jaxreflect.precision import widening_entry_point
 
 _ELL, _BETA = 0.1, 1.0
 _MOST_BLOCKS = 10_000

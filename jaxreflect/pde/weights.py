@@ -5,7 +5,18 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxreflect.core.functions import (
+from jaxreflect.core.host import is_traced
+from jaxreflect.core.numerics import select
+from jaxreflect.core.pytree import pytree, static
+from jaxreflect.core.types import Array, Scalar, Tree
+from jaxreflect.domains.geometry import Contact
+from jaxreflect.kernels.sde.equation import ReflectedSDE
+from jaxreflect.kernels.sde.exits import Absorber, Exit
+from jaxreflect.kernels.sde.folding import Reflection, Visit
+from jaxreflect.kernels.sde.unwrapping import honouring
+from jaxreflect.paths.absorbing import check_region
+from jaxreflect.paths.walks import Moment, Observer
+from jaxreflect.tracing.functions import (
     Captured,
     Constant,
     Function,
@@ -13,18 +24,7 @@ from jaxreflect.core.functions import (
     may_jump,
     reads_point,
 )
-from jaxreflect.core.host import is_traced
-from jaxreflect.core.numerics import select
-from jaxreflect.core.pairs import Pair, has_pairs
-from jaxreflect.core.pytree import pytree, static
-from jaxreflect.core.types import Array, Scalar, Tree
-from jaxreflect.domains.geometry import Contact
-from jaxreflect.kernels.exits import Absorber, Exit
-from jaxreflect.kernels.folding import Reflection, Visit
-from jaxreflect.kernels.sde import ReflectedSDE
-from jaxreflect.kernels.unwrapping import honouring
-from jaxreflect.paths.absorbing import check_region
-from jaxreflect.paths.walks import Moment, Observer
+from jaxreflect.tracing.pairs import Pair, has_pairs
 
 Term = Captured | None
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function
 from jaxreflect.core.host import float_type, rounding
-from jaxreflect.core.promotion import lost_digits
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array
 from jaxreflect.sampling.probe import Underivable
+from jaxreflect.tracing.functions import Function
+from jaxreflect.tracing.promotion import lost_digits
 
 _POINTS = 16
 

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import compute, evaluate
 from jaxreflect.core import bits, checks
-from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import compute, evaluate, namespace, to_device, warn
-from jaxreflect.core.precision import widening_entry_point
+from jaxreflect.core.host import namespace, to_device
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Key, LogDensity, Numbers, Tree
 from jaxreflect.domains.domain import Domain, prepare
@@ -18,12 +17,13 @@ from jaxreflect.domains.thickness import sped_up
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Run, Walk
-from jaxreflect.errors import DomainError, Interrupted
-from jaxreflect.kernels import mirror
-from jaxreflect.kernels.folding import fold
-from jaxreflect.kernels.hamiltonian import NO_GRADIENT
+from jaxreflect.errors import DomainError, Interrupted, warn
+from jaxreflect.kernels.mcmc.hamiltonian import NO_GRADIENT
+from jaxreflect.kernels.sde import mirror
+from jaxreflect.kernels.sde.folding import fold
 from jaxreflect.paths.problem import warn_of_thin_wall
 from jaxreflect.paths.walks import MirrorWalk, Observer
+from jaxreflect.precision import widening_entry_point
 from jaxreflect.sampling import verdict
 from jaxreflect.sampling.chain import Chain
 from jaxreflect.sampling.distribution import restrict
@@ -32,6 +32,7 @@ from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.sampler import mirror_start, mirror_walk
 from jaxreflect.sampling.warmup.stages import warm_up
 from jaxreflect.sampling.warmup.tuner import Options
+from jaxreflect.tracing.gradients import refuse_gradient
 
 _CONTACTS_PER_DRAW = 3
 _TOUCHES_PER_CONTACT = 4

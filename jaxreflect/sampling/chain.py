@@ -7,16 +7,17 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from jaxreflect.backends.calls import compute
 from jaxreflect.core import bits
-from jaxreflect.core.host import compute, namespace
+from jaxreflect.core.host import namespace
 from jaxreflect.core.numerics import apply_transposed, dot, select
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Scalar, Tree
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
-from jaxreflect.kernels import billiard, hamiltonian, jumping, pieces, reflect
-from jaxreflect.kernels.hamiltonian import Info, Move, State, Steering, Throttle
-from jaxreflect.kernels.jumping import Mixture
+from jaxreflect.kernels.mcmc import billiard, hamiltonian, jumping, pieces, reflect
+from jaxreflect.kernels.mcmc.hamiltonian import Info, Move, State, Steering, Throttle
+from jaxreflect.kernels.mcmc.jumping import Mixture
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target
 

@@ -15,9 +15,9 @@ import numpy as np
 from jaxreflect.core import bits
 from jaxreflect.core.host import cast, namespace, repeat_while, when
 from jaxreflect.core.numerics import FAR
-from jaxreflect.core.precision import extended
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array
+from jaxreflect.precision import extended
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target
 

@@ -5,12 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreflect.core import checks, identity
-from jaxreflect.core.functions import Function, capture
+from jaxreflect.core import checks
 from jaxreflect.core.host import eagerly, float_type, namespace, rounding, show
-from jaxreflect.core.indices import check_indices
 from jaxreflect.core.numerics import FAR
-from jaxreflect.core.precision import too_coarse, widen
 from jaxreflect.core.pytree import nodes_of, replace
 from jaxreflect.core.types import Array
 from jaxreflect.domains.charts import Affine, Chart
@@ -24,10 +21,14 @@ from jaxreflect.domains.polytopes.wedges import is_sliver
 from jaxreflect.domains.search.starts import NoVolumeError, check_bounded, dispersed, overview
 from jaxreflect.domains.shapes.polytope import linear_structure
 from jaxreflect.errors import DomainError, EmptyDomainError
+from jaxreflect.indices import check_indices
+from jaxreflect.precision import too_coarse, widen
 from jaxreflect.sampling import magnitudes, probe
 from jaxreflect.sampling.rounding import PrecisionCheck
 from jaxreflect.sampling.target import Target, build, through
 from jaxreflect.sampling.weighing import weigh, weigh_unwritten
+from jaxreflect.storage import identity
+from jaxreflect.tracing.functions import Function, capture
 
 _POINTS = 256
 _ENOUGH = 16

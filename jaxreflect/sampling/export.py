@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxreflect.core.extras import require
-from jaxreflect.core.host import warn
 from jaxreflect.core.types import Array
+from jaxreflect.errors import warn
 
 if TYPE_CHECKING:
     from arviz import InferenceData

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxreflect.core.host import compute, evaluate, namespace
+from jaxreflect.backends.calls import compute, evaluate
+from jaxreflect.core.host import namespace
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.thickness import longest_sure_step, sped_up
 from jaxreflect.engine.walk import Clock
-from jaxreflect.kernels import flight
+from jaxreflect.kernels.mcmc import flight
 from jaxreflect.paths.problem import MOST_SHORTENING, REACH, warn_of_thin_wall
 from jaxreflect.sampling.chain import Chain, ExactWalk, walk_for
 from jaxreflect.sampling.sampler import user_scale

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function
-from jaxreflect.core.gradients import refuse_gradient
 from jaxreflect.core.host import cast, is_traced, namespace, rounding, to_device
 from jaxreflect.core.numerics import if_needed, product
 from jaxreflect.core.pytree import nodes_of, pytree, replace, static
@@ -22,8 +20,8 @@ from jaxreflect.domains.search.starts import check_points
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.rows import over_rows
 from jaxreflect.engine.walk import Clock
-from jaxreflect.kernels import hamiltonian
-from jaxreflect.kernels.hamiltonian import NO_GRADIENT, Info, State
+from jaxreflect.kernels.mcmc import hamiltonian
+from jaxreflect.kernels.mcmc.hamiltonian import NO_GRADIENT, Info, State
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import ExactWalk, Tuning, walk_for
 from jaxreflect.sampling.conversion import placed
@@ -32,6 +30,8 @@ from jaxreflect.sampling.names import Constraint, Density, Domains, Names, flatt
 from jaxreflect.sampling.request import Request
 from jaxreflect.sampling.sample import judge
 from jaxreflect.sampling.target import Target, build
+from jaxreflect.tracing.functions import Function
+from jaxreflect.tracing.gradients import refuse_gradient
 
 _PILOT_CHAINS, _PILOT_DRAWS = 256, 100
 """Enough for the verdict of `sample`, and a small cost beside warm-up."""

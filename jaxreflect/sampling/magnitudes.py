@@ -3,13 +3,14 @@
 import jax
 import numpy as np
 
-from jaxreflect.core.host import float_type, known, warn
+from jaxreflect.core.host import float_type, known
 from jaxreflect.core.numerics import FAR
-from jaxreflect.core.precision import extended, widen
 from jaxreflect.core.pytree import nodes_of
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.shapes.box import Box
+from jaxreflect.errors import warn
+from jaxreflect.precision import extended, widen
 
 _LARGE = 1e15
 """Float32 holds the square of this, and of its reciprocal, with room for sums and for tails."""

@@ -6,9 +6,9 @@ That version had no energies and no count of divergences. Its checkpoints named 
 
 import numpy as np
 
-from jaxreflect.core import identity, storage
 from jaxreflect.core.types import Array
 from jaxreflect.sampling.target import EXACT_METHODS
+from jaxreflect.storage import archive, identity
 
 _WINDOW = 8
 _RENAMED = {"warmup:chains/state/": "", "warmup:tuning/": "", "warmup:guide/": "guide/"}
@@ -51,7 +51,7 @@ def upgrade_checkpoint(
         ),
         "first_draws": np.array(problem["num_draws"], np.int32),
     }
-    return problem, upgraded | _new_entries(upgraded) | storage.flatten(start, "start:")
+    return problem, upgraded | _new_entries(upgraded) | archive.flatten(start, "start:")
 
 
 def _new_entries(arrays: dict[str, Array]) -> dict[str, Array]:

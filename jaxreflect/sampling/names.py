@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function, capture
 from jaxreflect.core.host import eagerly, namespace
-from jaxreflect.core.indices import check_indices, takes_indices
 from jaxreflect.core.labels import Labels
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Numbers, Tree
@@ -25,6 +23,8 @@ from jaxreflect.domains.shapes.box import Box
 from jaxreflect.domains.shapes.implicit import LevelSet
 from jaxreflect.engine.rows import over_rows
 from jaxreflect.errors import EmptyDomainError
+from jaxreflect.indices import check_indices, takes_indices
+from jaxreflect.tracing.functions import Function, capture
 
 Domains: TypeAlias = Domain | Mapping[str, "Domains"]
 """A domain, or a dict of them, which may be nested."""

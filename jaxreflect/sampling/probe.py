@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function
-from jaxreflect.core.graphs import Graph
 from jaxreflect.core.host import cast, float_type, is_traced, namespace
 from jaxreflect.core.numerics import product
-from jaxreflect.core.programs import total_work
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.charts import Affine, Chart, Identity, place
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.engine.rows import over_rows
-from jaxreflect.kernels.hamiltonian import State
+from jaxreflect.kernels.mcmc.hamiltonian import State
 from jaxreflect.sampling.target import Target
+from jaxreflect.tracing.functions import Function
+from jaxreflect.tracing.graphs import Graph
+from jaxreflect.tracing.programs import total_work
 
 _COSTLY = 20_000
 """Operations in one evaluation, beyond which the density dwarfs the host's own work."""

@@ -4,10 +4,8 @@ import json
 
 import numpy as np
 
-from jaxreflect.core import checks, identity
-from jaxreflect.core.gradients import refuse_gradient
-from jaxreflect.core.host import float_type, is_eager, is_traced, warn
-from jaxreflect.core.precision import widen
+from jaxreflect.core import checks
+from jaxreflect.core.host import float_type, is_eager, is_traced
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.charts import Affine
 from jaxreflect.domains.composition.named import aligned, aligned_matrix
@@ -17,8 +15,10 @@ from jaxreflect.domains.search.starts import check_points
 from jaxreflect.domains.shapes.polytope import linear_structure
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor
-from jaxreflect.kernels.hamiltonian import NO_GRADIENT, as_scale
+from jaxreflect.errors import warn
+from jaxreflect.kernels.mcmc.hamiltonian import NO_GRADIENT, as_scale
 from jaxreflect.paths.problem import MOST_SHORTENING, warn_of_thin_wall
+from jaxreflect.precision import widen
 from jaxreflect.sampling import resume
 from jaxreflect.sampling.distribution import identify, restrict
 from jaxreflect.sampling.flights import reach_in_walls
@@ -30,6 +30,8 @@ from jaxreflect.sampling.target import EXACT_METHODS
 from jaxreflect.sampling.warmup import window
 from jaxreflect.sampling.warmup.stages import Warm, warm_up
 from jaxreflect.sampling.warmup.tuner import LEAST_CHAINS, Options
+from jaxreflect.storage import identity
+from jaxreflect.tracing.gradients import refuse_gradient
 
 DEFAULT_CHAINS, DEFAULT_DRAWS = 256, 1000
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxreflect.core import storage
 from jaxreflect.core.host import is_traced
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array, FilePath, Tree
@@ -18,6 +17,7 @@ from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.export import inference_data
 from jaxreflect.sampling.names import Names
 from jaxreflect.sampling.summary import Diagnostics, Summary, summarise, worst_nested_r_hat
+from jaxreflect.storage import archive
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -141,8 +141,8 @@ class Samples:
             "energy": self.energy,
             "diverging": self.diverging,
         }
-        arrays |= storage.flatten(self.counts, "counts:") | storage.flatten(self._resume, "resume:")
-        storage.write(Path(path).expanduser(), "samples", header, jax.device_get(arrays))
+        arrays |= archive.flatten(self.counts, "counts:") | archive.flatten(self._resume, "resume:")
+        archive.write(Path(path).expanduser(), "samples", header, jax.device_get(arrays))
 
     @staticmethod
     def _load(header: dict[str, Tree], arrays: dict[str, Array]) -> "Samples":
@@ -155,7 +155,7 @@ class Samples:
         shapes = (tuple(shape) for _, shape in header["names"])
         names = Names(tuple(zip(map(tuple, paths), shapes, strict=True)))
         fields = ("draws", "logdensity", "acceptance", "energy", "diverging")
-        points, logdensity, acceptance, energy, diverging, counts = storage.restore(
+        points, logdensity, acceptance, energy, diverging, counts = archive.restore(
             (*(arrays[name] for name in fields), counts)
         )
         method, problem = header["method"], header["problem"]

@@ -9,18 +9,18 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxreflect.core import storage
 from jaxreflect.core.host import cast, eagerly, rounding
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array
 from jaxreflect.errors import DomainError, StorageError
-from jaxreflect.kernels.hamiltonian import State, Throttle
-from jaxreflect.kernels.jumping import Mixture
+from jaxreflect.kernels.mcmc.hamiltonian import State, Throttle
+from jaxreflect.kernels.mcmc.jumping import Mixture
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Chain, Guide, Tuning
 from jaxreflect.sampling.distribution import Distribution
 from jaxreflect.sampling.target import EXACT_METHODS, Target, build
 from jaxreflect.sampling.warmup.stages import Warm
+from jaxreflect.storage import archive
 
 _OUTER = "outer/"
 _FLAGS = ("singular", "whitened")
@@ -36,8 +36,8 @@ _PARTS = {
 def pack(warm: Warm) -> dict[str, Array]:
     """Name the arrays of a finished warm-up."""
     target = warm.target
-    arrays = warm.chains.state._asdict() | storage.flatten(warm.tuning, "")
-    arrays |= storage.flatten(target.outer, _OUTER)
+    arrays = warm.chains.state._asdict() | archive.flatten(warm.tuning, "")
+    arrays |= archive.flatten(target.outer, _OUTER)
     if target.box is not None:
         arrays["anchor"] = target.box.anchor
     arrays |= {name: np.array(True) for name in _FLAGS if getattr(target, name)}
@@ -52,12 +52,12 @@ def _are_same(own: Mapping[str, Array], saved: Mapping[str, Array]) -> bool:
 
 def _target(distribution: Distribution, kernel: str, arrays: Mapping[str, Array]) -> Target | None:
     target = distribution.target(kernel)
-    own = storage.flatten(target.outer, _OUTER)
+    own = archive.flatten(target.outer, _OUTER)
     saved = {name: x for name, x in arrays.items() if name.startswith(_OUTER)}
     if saved and jax.tree.map(np.shape, saved) != jax.tree.map(np.shape, own):
         return None
     if saved and not _are_same(own, saved):
-        outer = storage.unflatten(saved, target.outer, _OUTER)
+        outer = archive.unflatten(saved, target.outer, _OUTER)
         target = build(
             distribution.logdensity, distribution.domain, distribution.prepared, kernel, outer
         )

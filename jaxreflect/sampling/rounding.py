@@ -11,15 +11,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxreflect.core import promotion
-from jaxreflect.core.functions import Function
-from jaxreflect.core.host import cast, float_type, is_traced, rounding, show, warn
-from jaxreflect.core.precision import can_widen, forget_conversions, widen
+from jaxreflect.core.host import cast, float_type, is_traced, rounding, show
 from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.engine.rows import over_rows
+from jaxreflect.errors import warn
+from jaxreflect.precision import can_widen, forget_conversions, widen
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target
+from jaxreflect.tracing import promotion
+from jaxreflect.tracing.functions import Function
 
 
 class _Limits(NamedTuple):

@@ -8,18 +8,19 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from jaxreflect.core import checks, identity
-from jaxreflect.core.host import eagerly, float_type, warn
-from jaxreflect.core.precision import in_enough_precision, on_host, widen, widening_entry_point
+from jaxreflect.core import checks
+from jaxreflect.core.host import eagerly, float_type
 from jaxreflect.core.settings import entry_point, own_settings
 from jaxreflect.core.types import Array, FilePath, Key, Numbers, Tree
 from jaxreflect.engine.monitor import Monitor, open_monitor
-from jaxreflect.errors import Interrupted
+from jaxreflect.errors import Interrupted, warn
+from jaxreflect.precision import in_enough_precision, on_host, widen, widening_entry_point
 from jaxreflect.sampling import migration, summary, verdict
 from jaxreflect.sampling.names import Constraint, Density, Domains, Names
 from jaxreflect.sampling.request import DEFAULT_DRAWS, Request
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sampler import Sampler, join
+from jaxreflect.storage import identity
 
 _FIRST_DRAWS = 32
 """With `target_ess`: enough to judge how many more are needed."""

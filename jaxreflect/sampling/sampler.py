@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits, identity, storage
-from jaxreflect.core.functions import Function
-from jaxreflect.core.host import compute, is_traced, namespace, to_device
+from jaxreflect.backends.calls import compute
+from jaxreflect.core import bits
+from jaxreflect.core.host import is_traced, namespace, to_device
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree, replace
 from jaxreflect.core.types import Array, Tree
@@ -19,8 +19,8 @@ from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Run, Walk
 from jaxreflect.errors import Interrupted
-from jaxreflect.kernels.hamiltonian import State
-from jaxreflect.kernels.sde import bind, langevin
+from jaxreflect.kernels.mcmc.hamiltonian import State
+from jaxreflect.kernels.sde.equation import bind, langevin
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.sampling import periodic
@@ -33,6 +33,8 @@ from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.resume import pack
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup.stages import Warm
+from jaxreflect.storage import archive, identity
+from jaxreflect.tracing.functions import Function
 
 _MOST_THIN = 1000
 _MIRROR_BURN_IN = 40
@@ -192,7 +194,7 @@ class Sampler:
         values, acceptance, energy = to_device((draws.logdensity, draws.acceptance, draws.energy))
         diverging, counts = to_device((diverging, counts))
         labels = (self.method, self.names, problem)
-        points = storage.restore(draws.position)
+        points = archive.restore(draws.position)
         return Samples(points, values, acceptance, counts, resume, *labels, energy, diverging)
 
 
@@ -206,5 +208,5 @@ def join(earlier: Samples | None, later: Samples) -> Samples:
         f: xp.concatenate([getattr(earlier, f), getattr(later, f)], axis=1) for f in fields
     }
     counts = jax.tree.map(xp.add, earlier.counts, later.counts)
-    points = storage.restore(joined.pop("_points"))  # a polytope's may be in float64
+    points = archive.restore(joined.pop("_points"))  # a polytope's may be in float64
     return replace(later, _points=points, **to_device(joined | {"counts": counts}))

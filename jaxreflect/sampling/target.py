@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function
 from jaxreflect.core.host import known, namespace
 from jaxreflect.core.numerics import FAR, product
 from jaxreflect.core.pytree import pytree, replace, static
@@ -18,9 +17,10 @@ from jaxreflect.domains.geometry import Cell, Geometry
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.domains.polytopes.wedges import is_sliver
 from jaxreflect.domains.shapes.box import BoxGeometry
-from jaxreflect.kernels import bijector, billiard, hamiltonian
-from jaxreflect.kernels.hamiltonian import LogDensity
-from jaxreflect.kernels.pieces import Pieces
+from jaxreflect.kernels.mcmc import bijector, billiard, hamiltonian
+from jaxreflect.kernels.mcmc.hamiltonian import LogDensity
+from jaxreflect.kernels.mcmc.pieces import Pieces
+from jaxreflect.tracing.functions import Function
 
 KERNELS = ("reflect", "billiard", "bijector")
 EXACT_METHODS = (*KERNELS, "tempered")

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxreflect.core.host import warn
 from jaxreflect.core.types import Array
+from jaxreflect.errors import warn
 from jaxreflect.paths.problem import report_trouble
 from jaxreflect.sampling import convergence
 from jaxreflect.sampling.convergence import FAMILIES

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import bits
-from jaxreflect.core.host import cast, eagerly, is_traced, known, namespace, repeat_while, warn
+from jaxreflect.core.host import cast, eagerly, is_traced, known, namespace, repeat_while
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.types import Array
 from jaxreflect.domains.composition.covers import Cover, Peaks
@@ -21,7 +21,8 @@ from jaxreflect.domains.composition.enclosing import count_pieces, is_bounded
 from jaxreflect.domains.composition.spreading import covers_of, points_in
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.engine.rows import over_rows
-from jaxreflect.kernels.pieces import TRIES, Pieces, is_within
+from jaxreflect.errors import warn
+from jaxreflect.kernels.mcmc.pieces import TRIES, Pieces, is_within
 from jaxreflect.sampling import climb, probe
 from jaxreflect.sampling.target import Target
 

@@ -8,8 +8,8 @@ from scipy.special import j1
 
 import jaxreflect as rf
 from bench.differences import compare, heat, problem
-from jaxreflect.core.gradients import refuse_gradient_if
 from jaxreflect.domains.edges import has_reentrant_edge, is_convex_near, slight_turning
+from jaxreflect.tracing.gradients import refuse_gradient_if
 from tests.helpers import BROWNIAN, assert_estimates
 
 SQUARE = rf.Box(-1, [1, 1])

@@ -7,11 +7,11 @@ from scipy import stats
 import jaxreflect as rf
 from bench import volumes
 from bench.problems import annulus, birkhoff
-from jaxreflect.calibration import normalizer
-from jaxreflect.calibration.annealing import orbits
-from jaxreflect.calibration.annealing.reference import Bell, Bells
 from jaxreflect.core.pytree import replace
 from jaxreflect.domains.polytopes.facets import Facets
+from jaxreflect.integrals import normalizer
+from jaxreflect.integrals.annealing import orbits
+from jaxreflect.integrals.annealing.reference import Bell, Bells
 from tests.helpers import UNIT_DISC, assert_estimates
 
 B5 = (None, birkhoff(5), -8.8672)

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxreflect as rf
-from jaxreflect.core.functions import capture
+from jaxreflect.tracing.functions import capture
 
 pytestmark = pytest.mark.versions
 

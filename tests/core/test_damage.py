@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxreflect as rf
-from jaxreflect.core import storage
+from jaxreflect.storage import archive
 from tests.helpers import ROOT, UNIT_DISC
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -31,41 +31,41 @@ def members(name):
 
 def test_every_flipped_byte_and_every_cut_is_found_or_harmless(tmp_path):
     arrays = {"a": np.arange(3.0), "b": np.ones(2, bool)}
-    storage.write(path := tmp_path / "run", "samples", {}, arrays)
+    archive.write(path := tmp_path / "run", "samples", {}, arrays)
     sound, rng = path.read_bytes(), np.random.default_rng(0)
     for place in range(len(sound)):
         flipped = bytearray(sound)
         flipped[place] ^= 1 << rng.integers(8)
         path.write_bytes(flipped)
         try:
-            np.testing.assert_equal(dict(storage.read(path, "samples")[1]), arrays)
+            np.testing.assert_equal(dict(archive.read(path, "samples")[1]), arrays)
         except rf.StorageError as error:
             assert "damaged" in str(error)
-        assert storage.precision_of(path) == "unknown"
+        assert archive.precision_of(path) == "unknown"
     for length in range(0, len(sound), 7):
         path.write_bytes(sound[:length])
         with pytest.raises(rf.StorageError, match="truncated"):
-            storage.read(path, "samples")
+            archive.read(path, "samples")
 
 
 def test_a_flipped_bit_in_the_header_of_a_long_array(tmp_path):
     """NumPy parses that header long before it comes to the checksum."""
-    storage.write(path := tmp_path / "run", "samples", {}, {"a": np.zeros((100, 100))})
+    archive.write(path := tmp_path / "run", "samples", {}, {"a": np.zeros((100, 100))})
     sound = path.read_bytes()
     for old, new in ((b"(100, 100)", b"(100, 100("), (b"100), }" + b" " * 9, b"100000000000), }")):
         path.write_bytes(sound.replace(old, new))
         with pytest.raises(rf.StorageError, match="damaged"):
-            storage.read(path, "samples")
+            archive.read(path, "samples")
 
 
 def test_a_directory_that_hides_its_last_member(tmp_path):
-    storage.write(path := tmp_path / "run", "samples", {}, {"a": np.zeros(1), "b": np.zeros(1)})
+    archive.write(path := tmp_path / "run", "samples", {}, {"a": np.zeros(1), "b": np.zeros(1)})
     contents = bytearray(path.read_bytes())
     contents[contents.rindex(b"a.npy") - 13] ^= 1  # the length of this entry's comment
     assert "b.npy" not in zipfile.ZipFile(io.BytesIO(contents)).namelist()
     path.write_bytes(contents)
     with pytest.raises(rf.StorageError, match="damaged"):
-        storage.read(path, "samples")
+        archive.read(path, "samples")
 
 
 @pytest.mark.parametrize("name", ["samples-v1.npz", "tempered-v2.npz", "averages-v2.npz"])
@@ -86,7 +86,7 @@ def test_a_checkpoint_that_lacks_a_member(member, tmp_path):
 
 
 def test_members_that_do_not_fit_together(tmp_path):
-    header = dict(storage.read(FIXTURES / "samples-v2.npz", "samples")[0])
+    header = dict(archive.read(FIXTURES / "samples-v2.npz", "samples")[0])
     headers = [[], {"version": 2}, header | {"names": 3}, header | {"names": [[["a"], [5]]]}]
     changes = [{"jaxreflect": np.frombuffer(json.dumps(h).encode(), np.uint8)} for h in headers]
     changes += [{"draws": x} for x in (np.zeros(3), np.zeros((4, 39, 2)), np.array(["a"]))]

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy import special
 
 import jaxreflect as rf
-from jaxreflect.core.functions import capture
+from jaxreflect.tracing.functions import capture
 
 pytestmark = pytest.mark.versions
 

@@ -4,10 +4,11 @@ import os
 import numpy as np
 import pytest
 
-from jaxreflect.core import precision, storage
-from jaxreflect.core.drafts import replacing
+from jaxreflect import precision
 from jaxreflect.core.host import float_type
 from jaxreflect.errors import StorageError
+from jaxreflect.storage import archive
+from jaxreflect.storage.drafts import replacing
 
 
 @pytest.mark.parametrize(
@@ -16,8 +17,8 @@ from jaxreflect.errors import StorageError
 def test_a_save_leaves_the_draft_of_another_alone(slow, quick, tmp_path):
     with replacing(tmp_path / slow) as file:
         file.write(b"slow")
-        storage.write(tmp_path / quick, "samples", {}, {"x": np.arange(3)})
-        assert storage.read(tmp_path / quick, "samples")[1]["x"].tolist() == [0, 1, 2]
+        archive.write(tmp_path / quick, "samples", {}, {"x": np.arange(3)})
+        assert archive.read(tmp_path / quick, "samples")[1]["x"].tolist() == [0, 1, 2]
     assert (tmp_path / slow).read_bytes() == b"slow"
     assert {path.name for path in tmp_path.iterdir()} == {slow, quick}
 
@@ -61,11 +62,11 @@ def test_a_checkpoint_that_turns_to_float64_keeps_its_link(tmp_path):
     (link := tmp_path / "latest").symlink_to("run")
 
     def job():
-        storage.write(link, "checkpoint", {"problem": {"precision": float_type().name}}, {})
+        archive.write(link, "checkpoint", {"problem": {"precision": float_type().name}}, {})
         precision.widen()
 
     assert precision.in_enough_precision(job, link)[1]
-    assert link.is_symlink() and storage.precision_of(tmp_path / "run") == "float64"
+    assert link.is_symlink() and archive.precision_of(tmp_path / "run") == "float64"
 
 
 def test_only_a_file_is_replaced(tmp_path):
@@ -73,7 +74,7 @@ def test_only_a_file_is_replaced(tmp_path):
     (tmp_path / "loop").symlink_to("loop")
     for name, cause in (("pipe", "not a file"), (".", "not a file"), ("loop", "symbolic links")):
         with pytest.raises(StorageError, match=cause):
-            storage.write(tmp_path / name, "samples", {}, {})
+            archive.write(tmp_path / name, "samples", {}, {})
     assert (tmp_path / "pipe").is_fifo() and (tmp_path / "loop").is_symlink()
 
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxreflect.core.functions import capture, jump_of
-from jaxreflect.core.jumps import Jump
+from jaxreflect.tracing.functions import capture, jump_of
+from jaxreflect.tracing.jumps import Jump
 
 pytestmark = pytest.mark.versions
 

@@ -9,8 +9,8 @@ import pytest
 from jax import lax
 
 import jaxreflect as rf
-from jaxreflect.core.functions import capture
-from jaxreflect.core.indices import check_indices, takes_indices
+from jaxreflect.indices import check_indices, takes_indices
+from jaxreflect.tracing.functions import capture
 
 pytestmark = pytest.mark.versions
 

@@ -8,8 +8,8 @@ import pytest
 import shapely
 
 import jaxreflect as rf
-from jaxreflect.core.jaxprs import equations
 from jaxreflect.domains.identity import describe
+from jaxreflect.tracing.jaxprs import equations
 from tests.domains import solids
 from tests.helpers import BROWNIAN, assert_estimates, chain_mean, mean_of
 

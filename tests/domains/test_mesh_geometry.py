@@ -8,7 +8,7 @@ import shapely
 import trimesh
 
 import jaxreflect as rf
-from jaxreflect.core.host import compute
+from jaxreflect.backends.calls import compute
 from tests.domains import solids
 
 ROUNDING = 1e-5

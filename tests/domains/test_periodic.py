@@ -10,7 +10,7 @@ from shapely import affinity
 
 import jaxreflect as rf
 from jaxreflect.domains.search.starts import overview
-from jaxreflect.kernels.folding import fold
+from jaxreflect.kernels.sde.folding import fold
 
 CELL = rf.Box([0, 0], [1, 2], periodic=True)
 SQUARE = shapely.box(0, 0, 1, 2)

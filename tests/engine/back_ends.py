@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxreflect.core.native import kernel, machine
-from jaxreflect.core.reference.evaluation import Evaluator
+from jaxreflect.backends.native import kernel, machine
+from jaxreflect.backends.reference.evaluation import Evaluator
 
 
 def natively(function, shared, own, width, compiler=None):

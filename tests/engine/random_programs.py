@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreflect.core.native import kernel, machine
+from jaxreflect.backends.native import kernel, machine
+from jaxreflect.backends.reference.comparison import first_difference
+from jaxreflect.backends.reference.evaluation import Evaluator
 from jaxreflect.core.numerics import if_needed, sparsely
-from jaxreflect.core.reference.comparison import first_difference
-from jaxreflect.core.reference.evaluation import Evaluator
 
 SHAPES = [(1,), (2,), (3,), (4,), (6,), (7,), (12,), (37,), (70,)]
 SHAPES += [(2, 2), (2, 3), (1, 9), (5, 4), (9, 8), (3, 17), (40, 3), (2, 3, 2)]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxreflect.engine.batching import across_chains
+from jaxreflect.backends.xla.batching import across_chains
 from tests.engine.functions import RNG, control, library, products, reductions, shapes
 
 pytestmark = pytest.mark.versions

@@ -10,11 +10,12 @@ from jax import lax
 from scipy.stats import truncnorm
 
 import jaxreflect as rf
-from jaxreflect.core.native import arithmetic, calls, interpreter
-from jaxreflect.core.native.code import Code
-from jaxreflect.core.reference import arrays
-from jaxreflect.core.reference.evaluation import Evaluator
-from jaxreflect.engine import batching_rules
+from jaxreflect.backends import calls
+from jaxreflect.backends.native import arithmetic, interpreter
+from jaxreflect.backends.native.code import Code
+from jaxreflect.backends.reference import arrays
+from jaxreflect.backends.reference.evaluation import Evaluator
+from jaxreflect.backends.xla import batching_rules
 from tests.engine import random_programs
 from tests.helpers import UNIT_DISC, assert_estimates, chain_mean
 

@@ -6,8 +6,8 @@ import pytest
 
 import jaxreflect as rf
 from bench.problems import gaussian
-from jaxreflect.core import storage
 from jaxreflect.engine import monitor
+from jaxreflect.storage import archive
 from tests.engine.test_checkpoints import FIXTURES, MEAN_SQUARE, average, sample
 from tests.helpers import assert_estimates, chain_mean
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.versions
 SMALL = {"num_chains": 4, "num_draws": 40}
 PLACES = np.linspace(-1, 1, 1000)
 NAMED = {"w": rf.Simplex(3), "a": {"rate": rf.Box(0, np.inf)}}
-every_version = pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+every_version = pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
 
 
 def costly(x):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxreflect.core.lapack import without_deadlock
+from jaxreflect.backends.xla.lapack import without_deadlock
 from tests.helpers import output_of, python
 
 pytestmark = pytest.mark.versions

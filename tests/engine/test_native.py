@@ -16,9 +16,10 @@ from jax.scipy import special
 
 import jaxreflect as rf
 from bench.problems import annulus, gaussian
-from jaxreflect.core.native import calls, machine
+from jaxreflect.backends import calls
+from jaxreflect.backends.native import machine
+from jaxreflect.backends.xla.batching import across_chains
 from jaxreflect.engine import native
-from jaxreflect.engine.batching import across_chains
 from tests.engine import functions
 from tests.engine.back_ends import by_numpy, by_xla, natively
 from tests.helpers import UNIT_DISC, output_of, python
@@ -113,7 +114,7 @@ def test_no_integer_stops_the_process_or_reaches_other_memory():
 def test_code_links_when_free_pages_lie_gigabytes_apart():
     code = """
 import mmap, jax, jax.numpy as jnp, numpy as np
-from jaxreflect.core.native import calls
+from jaxreflect.backends.native import calls
 pages, gaps = [], []
 for i in range(10):
     gaps.append(mmap.mmap(-1, 3 << 30, prot=0))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxreflect as rf
-from jaxreflect.core import identity
 from jaxreflect.domains import identity as domains
+from jaxreflect.storage import identity
 from tests.helpers import BROWNIAN, assert_estimates, chain_mean
 
 SIZES = {"num_chains": 64, "num_draws": 100}

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from jaxreflect.domains.polytopes.facets import Facets
-from jaxreflect.kernels import billiard, hamiltonian
+from jaxreflect.kernels.mcmc import billiard, hamiltonian
 
 
 def test_a_flight_through_the_gram_matrix_matches_a_folded_line_in_a_turned_cube():

@@ -7,8 +7,8 @@ import pytest
 
 import jaxreflect as rf
 from bench.walls import tandem
-from jaxreflect.core.host import compute
-from jaxreflect.kernels.corners import pushes
+from jaxreflect.backends.calls import compute
+from jaxreflect.kernels.sde.corners import pushes
 from tests.helpers import assert_estimates, chain_mean
 
 QUADRANT = rf.Box([0, 0], np.inf)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxreflect as rf
-from jaxreflect.core.functions import capture
 from jaxreflect.engine.walk import Clock
 from jaxreflect.paths.timeline import survey
+from jaxreflect.tracing.functions import capture
 from tests.helpers import assert_estimates, mean_of
 
 UNIT = rf.Box(0, 1)

@@ -6,8 +6,8 @@ import pytest
 
 import jaxreflect as rf
 from jaxreflect.engine.run import run
-from jaxreflect.kernels.hamiltonian import Throttle
-from jaxreflect.kernels.jumping import Mixture
+from jaxreflect.kernels.mcmc.hamiltonian import Throttle
+from jaxreflect.kernels.mcmc.jumping import Mixture
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Chain, Tuning, walk_for
 from jaxreflect.sampling.distribution import restrict

@@ -8,8 +8,8 @@ from jax import lax
 from scipy import special, stats
 
 import jaxreflect as rf
-from jaxreflect.core import promotion
-from jaxreflect.core.functions import capture
+from jaxreflect.tracing import promotion
+from jaxreflect.tracing.functions import capture
 from tests.helpers import assert_estimates, chain_mean
 
 SIZES = {"num_chains": 64, "num_draws": 300}

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxreflect.core.host import cast, compute, detach, is_traced, namespace, rounding
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import cast, detach, is_traced, namespace, rounding
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Tree

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import compute, detach, evaluate
+from jaxreflect.backends.calls import compute, evaluate
+from jaxreflect.core.host import detach
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array
 from jaxreflect.domains.composition.combination import Combination

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import compute
 from jaxreflect.core import bits
-from jaxreflect.core.host import compute, detach, known, namespace
+from jaxreflect.core.host import detach, known, namespace
 from jaxreflect.core.types import Array
 from jaxreflect.domains.composition.covers import Cover
 from jaxreflect.domains.composition.enclosing import count_pieces, enclose, is_bounded

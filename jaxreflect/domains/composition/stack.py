@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import evaluate, known, namespace
+from jaxreflect.backends.calls import evaluate
+from jaxreflect.core.host import known, namespace
 from jaxreflect.core.numerics import first_largest, norm
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxreflect.core.host import compute, namespace
+from jaxreflect.backends.calls import compute
+from jaxreflect.core.host import namespace
 from jaxreflect.core.pytree import pytree, replace
 from jaxreflect.core.types import Array
 from jaxreflect.domains.charts import Chart, Intervals

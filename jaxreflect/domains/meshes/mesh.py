@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from jaxreflect.core import checks
 from jaxreflect.core.host import known, namespace
-from jaxreflect.core.identity import digest
 from jaxreflect.core.labels import Axis, Labels
 from jaxreflect.core.pytree import assign, pytree, replace, static
 from jaxreflect.core.settings import entry_point
@@ -19,6 +18,7 @@ from jaxreflect.domains.meshes.connectivity import Connectivity, connect
 from jaxreflect.domains.meshes.geometry import MeshGeometry
 from jaxreflect.domains.meshes.index import MOST_FACES, arrange
 from jaxreflect.errors import DomainError
+from jaxreflect.storage.identity import digest
 
 
 class HasTriangles(Protocol):

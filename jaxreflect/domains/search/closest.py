@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.functions import Function
 from jaxreflect.core.host import rounding
 from jaxreflect.core.numerics import jaxreflect_any_chain, norm, polar, select
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Tree
+from jaxreflect.tracing.functions import Function
 
 
 def askew(dim: int) -> Array:

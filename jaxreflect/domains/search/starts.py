@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import compute, evaluate
 from jaxreflect.core import bits, checks
-from jaxreflect.core.host import compute, detach, evaluate, namespace, rounding, show
+from jaxreflect.core.host import detach, namespace, rounding, show
 from jaxreflect.core.numerics import FAR, norm
 from jaxreflect.core.types import Array, Numbers
 from jaxreflect.domains.geometry import Geometry, onto_hull

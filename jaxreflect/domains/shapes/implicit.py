@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreflect.backends.calls import evaluate
 from jaxreflect.core import bits, checks
 from jaxreflect.core.display import as_typed
-from jaxreflect.core.functions import Function, capture
-from jaxreflect.core.host import evaluate, show
+from jaxreflect.core.host import show
 from jaxreflect.core.labels import Axis, Labels
 from jaxreflect.core.numerics import FAR, if_needed, norm, polar, select
 from jaxreflect.core.pytree import assign, pytree, static
@@ -20,6 +20,7 @@ from jaxreflect.domains.search.closest import askew, closest_point, first_order_
 from jaxreflect.domains.segments import first_root, trace_spheres
 from jaxreflect.domains.shapes.box import as_bounds, check_bounds
 from jaxreflect.errors import DomainError
+from jaxreflect.tracing.functions import Function, capture
 
 _PROBES = 128
 

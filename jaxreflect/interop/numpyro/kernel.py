@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits, checks, identity
-from jaxreflect.core.gradients import refuse_gradient
+from jaxreflect.core import bits, checks
 from jaxreflect.core.host import is_traced, to_device
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.settings import entry_point
@@ -23,7 +22,7 @@ from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint, Sites
 from jaxreflect.interop.numpyro import validity
 from jaxreflect.interop.numpyro.program import Program, Strategy, numpyro
-from jaxreflect.kernels.hamiltonian import NO_GRADIENT, State
+from jaxreflect.kernels.mcmc.hamiltonian import NO_GRADIENT, State
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import ExactWalk, Tuning
 from jaxreflect.sampling.names import Names, flatten
@@ -32,6 +31,8 @@ from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sampler import Sampler
 from jaxreflect.sampling.target import Target, build
 from jaxreflect.sampling.warmup.tuner import LEAST_CHAINS
+from jaxreflect.storage import identity
+from jaxreflect.tracing.gradients import refuse_gradient
 
 _PILOT_DRAWS = 100
 _WARM_UP_KEY = np.zeros(2, np.uint32)

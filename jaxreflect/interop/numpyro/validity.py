@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core.host import rounding, warn
+from jaxreflect.core.host import rounding
 from jaxreflect.core.types import Array, Tree
+from jaxreflect.errors import warn
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Sites
 from jaxreflect.interop.numpyro.program import Program, numpyro

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping
 
 import jax
 
-from jaxreflect.core.precision import widening_entry_point
 from jaxreflect.core.types import Array, Key, Tree
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint
 from jaxreflect.interop.numpyro import validity
 from jaxreflect.interop.numpyro.program import Program, Strategy, numpyro
+from jaxreflect.precision import widening_entry_point
 from jaxreflect.sampling.distribution import NoStartError
 from jaxreflect.sampling.export import inference_data
 from jaxreflect.sampling.result import Samples

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core.extras import require
-from jaxreflect.core.host import float_type, rounding, warn
+from jaxreflect.core.host import float_type, rounding
 from jaxreflect.core.types import Array, Tree
+from jaxreflect.errors import warn
 from jaxreflect.interop.models import Sites, describe
 from jaxreflect.sampling.result import Samples
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxreflect.core.extras import require
-from jaxreflect.core.precision import in_enough_precision
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Key, Tree
 from jaxreflect.domains.domain import Domain
 from jaxreflect.interop import models
 from jaxreflect.interop.models import Constraint, Sites
 from jaxreflect.interop.pymc import graphs
+from jaxreflect.precision import in_enough_precision
 from jaxreflect.sampling.export import inference_data
 
 

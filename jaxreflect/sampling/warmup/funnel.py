@@ -12,7 +12,7 @@ import numpy as np
 from jaxreflect.core.host import namespace, when
 from jaxreflect.core.numerics import product
 from jaxreflect.core.types import Array
-from jaxreflect.kernels.hamiltonian import Throttle
+from jaxreflect.kernels.mcmc.hamiltonian import Throttle
 
 _BEGINS, _ENDS = 1.0, 0.5
 """Logs of the factor by which the force's spread exceeds a Gaussian's. The gap stops dithering."""

@@ -12,8 +12,8 @@ import numpy as np
 from jaxreflect.core.host import each, eagerly, namespace, repeat_while
 from jaxreflect.core.numerics import product
 from jaxreflect.core.types import Array
-from jaxreflect.kernels.hamiltonian import State
-from jaxreflect.kernels.jumping import Mixture
+from jaxreflect.kernels.mcmc.hamiltonian import State
+from jaxreflect.kernels.mcmc.jumping import Mixture
 from jaxreflect.sampling.warmup import metric
 from jaxreflect.sampling.warmup.window import Window
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from jaxreflect.core.host import rounding, warn
-from jaxreflect.core.precision import too_coarse
+from jaxreflect.core.host import rounding
 from jaxreflect.core.types import Array
 from jaxreflect.domains.charts import Identity
 from jaxreflect.domains.geometry import Geometry
+from jaxreflect.errors import warn
+from jaxreflect.precision import too_coarse
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.names import Names

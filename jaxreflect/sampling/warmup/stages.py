@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxreflect.core.host import cast, is_eager, is_traced, namespace
-from jaxreflect.core.indices import check_indices, takes_indices
 from jaxreflect.core.types import Array
 from jaxreflect.engine.monitor import Monitor
+from jaxreflect.indices import check_indices, takes_indices
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.chain import Chain, Tuning
 from jaxreflect.sampling.distribution import Distribution

@@ -8,12 +8,12 @@ import numpy as np
 from jaxreflect.core import bits
 from jaxreflect.core.host import cast, eagerly, float_type, namespace, show
 from jaxreflect.core.numerics import product
-from jaxreflect.core.precision import extended
 from jaxreflect.core.types import Array
 from jaxreflect.domains.charts import Affine
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.domains.polytopes.sparse import dense
 from jaxreflect.errors import UnboundedDomainError
+from jaxreflect.precision import extended
 from jaxreflect.sampling import climb, probe
 from jaxreflect.sampling.chain import Tuning
 from jaxreflect.sampling.convergence import FAMILIES

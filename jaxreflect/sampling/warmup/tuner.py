@@ -13,7 +13,7 @@ import numpy as np
 from jaxreflect.core.host import cast, eagerly, namespace, when
 from jaxreflect.core.pytree import pytree, static
 from jaxreflect.core.types import Array
-from jaxreflect.kernels.hamiltonian import Throttle
+from jaxreflect.kernels.mcmc.hamiltonian import Throttle
 from jaxreflect.sampling.chain import Chain, Tuning
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import ensemble, funnel, guide, lengths, metric, mixing, modes

@@ -1,0 +1,1 @@
+"""What makes many chains fast and safe on XLA."""

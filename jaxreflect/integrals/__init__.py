@@ -1,0 +1,1 @@
+"""Expectations and normalising constants, with their gradients."""

@@ -1,0 +1,1 @@
+"""Users' functions as jaxprs: capturing, comparing, analysing and rewriting them."""
