@@ -9,13 +9,13 @@ from jaxreflect.core.threefry import threefry
 from jaxreflect.core.types import Array, Scalar
 
 
-def derive(key: Array, purpose: int, index: Scalar = 0) -> Array:
-    """Return an independent key. Purpose 0 is the engine's, for blocks of steps."""
+def derive(key: Array, stream: int, index: Scalar = 0) -> Array:
+    """Return an independent key, for one of the uses that `streams` names."""
     if is_traced(key, index):
-        words = threefry(jnp.asarray(key), np.uint32(purpose), jnp.asarray(index, np.uint32))
+        words = threefry(jnp.asarray(key), np.uint32(stream), jnp.asarray(index, np.uint32))
         return jnp.stack(words)
     with np.errstate(over="ignore"):
-        return np.stack(threefry(np.asarray(key), np.uint32(purpose), np.uint32(index)))
+        return np.stack(threefry(np.asarray(key), np.uint32(stream), np.uint32(index)))
 
 
 def words(key: Array, chains: Array, size: int, slot: Scalar = 0) -> Array:

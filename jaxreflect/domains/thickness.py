@@ -97,7 +97,7 @@ def longest_sure_step(geometry: Geometry) -> float:
     return thinnest_wall(geometry) if unproved else np.inf
 
 
-def sped_up(geometry: Geometry) -> Geometry:
+def skip_crossing_search(geometry: Geometry) -> Geometry:
     """Spare the signed distances their slow proof of each step, if no wall is seen to be thin."""
     if not any(map(_needs_proof, jax.tree.leaves(geometry, is_leaf=_is_implicit))):
         return geometry

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxreflect.backends.xla.batching import across_chains
 from jaxreflect.backends.xla.batching_rules import store
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import float_type
 from jaxreflect.core.numerics import jaxreflect_any_chain, select
 from jaxreflect.core.types import Array, Scalar, Tree
@@ -114,7 +114,7 @@ def _block(
     key: Array, walk: Walk, chains: Array, shape: Shape, carry: Carry, start: Clock, end: Array
 ) -> Carry:
     """Go from `start` to the offset `end` of the same block."""
-    key, (size, packed) = bits.derive(key, 0, start.block), walk.noise
+    key, (size, packed) = bits.derive(key, streams.BLOCKS, start.block), walk.noise
 
     def words(slot: Scalar) -> jax.Array:
         return shape.stored(jnp.asarray(bits.words(key, chains, size, slot)))

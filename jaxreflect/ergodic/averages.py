@@ -25,7 +25,7 @@ from jaxreflect.paths import multilevel
 from jaxreflect.paths.derivatives import refuse_jumps
 from jaxreflect.paths.grid import count_steps
 from jaxreflect.paths.horizon import relaxation_time
-from jaxreflect.paths.problem import default_step, pose
+from jaxreflect.paths.problem import default_step, prepare_problem
 from jaxreflect.paths.walks import Observer, check_increments, choose_increments
 from jaxreflect.precision import widening_entry_point
 from jaxreflect.storage import identity
@@ -136,7 +136,7 @@ def _average(
             f"burn_in is {show(ends[0])}; pass a time from 0 up to t1, which includes it"
         )
     refuse_unwrapped((sde, interior, boundary), "an ergodic average")
-    problem = pose(sde, domain, x0, "x0", 0.0)
+    problem = prepare_problem(sde, domain, x0, "x0", 0.0)
     if not ensemble and isinstance(sde.drift, Constant) and not np.any(known(sde.drift.value)):
         problem = problem._replace(junction=None)  # with no flow, each material gets its due time
     asked, increments = increments, choose_increments(problem, Observer(), increments)

@@ -6,7 +6,7 @@ import functools
 import jax
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import is_traced, known, namespace
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.monitor import Halted, Monitor
@@ -18,7 +18,7 @@ from jaxreflect.errors import Interrupted, warn
 from jaxreflect.estimate import equalise, summarise
 from jaxreflect.paths.grid import count_steps
 from jaxreflect.paths.horizon import relaxation_time
-from jaxreflect.paths.problem import default_step, vouch
+from jaxreflect.paths.problem import check_failed_steps, default_step
 from jaxreflect.paths.pulses import LEAST_STEPS
 
 _MANY_CHAINS = 32
@@ -87,7 +87,7 @@ class FixedStep:
             pooled = pool(
                 self.task.key,
                 walk,
-                self.task.state(bits.derive(self.task.key, 15, first), self.chains),
+                self.task.state(bits.derive(self.task.key, streams.STARTS, first), self.chains),
                 self.chains,
                 stops,
                 first_copy=first,
@@ -104,7 +104,7 @@ class FixedStep:
     def _finish(self, pooled: Pooled, steps: Array) -> Averages:
         blocks = pooled.replicates["failed"].shape[2]
         stops, whole = self.stops[:blocks], blocks == len(self.stops)
-        observed = vouch(pooled.replicates, steps[blocks - 1], pooled.copies)
+        observed = check_failed_steps(pooled.replicates, steps[blocks - 1], pooled.copies)
         sums = jax.tree.map(lambda x: x[:, 0], observed)
         xp = namespace(sums, self.plan)
         if self.task.ensemble:

@@ -19,7 +19,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxreflect.backends.calls import compute, evaluate
-from jaxreflect.core import bits, checks
+from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import detach, is_traced, namespace
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point
@@ -178,7 +178,9 @@ def measure(
         stops = thin * (effort.draws - stride * np.arange(kept)[::-1])
         evaluate(lambda steps: monitor.begin("expectation", effort.chains * int(steps)), stops[-1])
         try:
-            result = run(bits.derive(key, 14), walk, warm.chains, stops, monitor=monitor)
+            result = run(
+                bits.derive(key, streams.MOMENTS), walk, warm.chains, stops, monitor=monitor
+            )
         except Halted as stop:
             steps = stop.work.steps
             raise Halted(_combine(stop.work.totals, steps, centre) if steps else None) from None

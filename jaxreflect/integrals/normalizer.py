@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreflect.backends.calls import evaluate
-from jaxreflect.core import bits, checks
+from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import is_eager, to_device
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Key
@@ -17,8 +17,8 @@ from jaxreflect.errors import Interrupted, warn
 from jaxreflect.estimate import Estimate, summarise
 from jaxreflect.integrals.annealing import population, schedule
 from jaxreflect.integrals.annealing.bridge import Bridge, span
-from jaxreflect.integrals.annealing.population import GROUPS, Net
-from jaxreflect.integrals.annealing.schedule import SEGMENTS, Rehearsal
+from jaxreflect.integrals.annealing.population import GROUPS, AcceptanceRegion
+from jaxreflect.integrals.annealing.schedule import SEGMENTS, PilotRun
 from jaxreflect.integrals.annealing.tally import Tally, judge
 from jaxreflect.integrals.moments import Effort, Model, check_effort, measure, with_derivative
 from jaxreflect.precision import too_coarse, widening_entry_point
@@ -45,18 +45,20 @@ class _Plan(NamedTuple):
     """All that is learnt before the particles set out. `start` is any point inside."""
 
     bridge: Bridge
-    net: Net
+    region: AcceptanceRegion
     start: Array
-    rehearsal: Rehearsal
+    pilot: PilotRun
 
     def send(self, key: Array, count: int, monitor: Monitor) -> Tally:
         """Take some particles from the reference to the target."""
-        slow = self.rehearsal.schedule
+        slow = self.pilot.schedule
         monitor.begin("particles", 0)
-        drawn = population.populate(key, self.bridge, self.net, self.start, count, monitor)
+        drawn = population.populate(key, self.bridge, self.region, self.start, count, monitor)
         evaluate(lambda steps: monitor.begin("annealing", count * int(steps)), slow.steps)
         particles = drawn.particles.reshape(count, -1)
-        works, _ = schedule.cross(bits.derive(key, 5), self.bridge, slow, particles, monitor)
+        works, _ = schedule.cross(
+            bits.derive(key, streams.ANNEALING_MOVES), self.bridge, slow, particles, monitor
+        )
         return Tally.of(drawn.log_mass, works.sum(axis=1))
 
 
@@ -73,10 +75,10 @@ def _plan(
     options = Options(method="bijector" if found and found[1] is None else "auto")
     warm = warm_up(key, distribution, options, _CHAINS, monitor, effort.names, most_shift=error / 2)
     bridge, chains = span(warm)
-    bridge, net = population.aim(bits.derive(key, 15), bridge, chains[0])
-    monitor.begin("rehearsal", 0)
-    rehearsal = schedule.rehearse(bits.derive(key, 16), bridge, chains, count, monitor)
-    return _Plan(bridge, net, chains[0], rehearsal)
+    bridge, region = population.aim(bits.derive(key, streams.REFERENCE), bridge, chains[0])
+    monitor.begin("pilot run", 0)
+    pilot = schedule.run_pilots(bits.derive(key, streams.SCHEDULE), bridge, chains, count, monitor)
+    return _Plan(bridge, region, chains[0], pilot)
 
 
 def _in_groups(particles: float) -> int:
@@ -97,11 +99,11 @@ def _sharpen(key: Array, plan: _Plan, tally: Tally, tolerance: float, monitor: M
             )
             break
         count = _in_groups(min(wanted - tally.particles, _MOST_AT_ONCE))
-        own = bits.derive(key, 17, np.asarray(tally.particles))
+        own = bits.derive(key, streams.PARTICLES, np.asarray(tally.particles))
         try:
             tally = tally.merge(plan.send(own, count, monitor))
         except Halted:
-            raise Interrupted(summarise(tally.replicates(plan.rehearsal.works))) from None
+            raise Interrupted(summarise(tally.replicates(plan.pilot.works))) from None
     return tally
 
 
@@ -170,14 +172,16 @@ def log_normalizer(
     ) -> tuple[Array, list[Array]]:
         with Monitor(progress) as monitor:
             plan = _plan(key, distribution, count, error, effort, monitor)
-            tally = plan.send(bits.derive(key, 17), count, monitor)
+            tally = plan.send(bits.derive(key, streams.PARTICLES), count, monitor)
             if tolerance is not None:
                 tally = _sharpen(key, plan, tally, tolerance, monitor)
-        evaluate(judge, tally, plan.rehearsal.works)
-        replicates = tally.replicates(plan.rehearsal.works)
+        evaluate(judge, tally, plan.pilot.works)
+        replicates = tally.replicates(plan.pilot.works)
         if not moving:
             return replicates, []
-        return replicates, measure(bits.derive(key, 18), model, distribution, effort, moving).scores
+        return replicates, measure(
+            bits.derive(key, streams.NORMALIZER_GRADIENT), model, distribution, effort, moving
+        ).scores
 
     result = summarise(with_derivative(words, Model(None, density, prepare(domain)), domain, value))
     return result if tolerance is None else replace(result, bias=to_device(np.zeros(())))

@@ -49,7 +49,7 @@ class Model(NamedTuple):
     latent: Sequence[str]
     terms: Callable[[], Callable[[Sites], Sites]]
 
-    def pose(self, constraint: Constraint | None) -> tuple[dict[str, Domain], Constraint | None]:
+    def prepare(self, constraint: Constraint | None) -> tuple[dict[str, Domain], Constraint | None]:
         """Return the domains, and a constraint on the program's variables as one on them."""
         if not self.domains:
             raise ValueError("model has no latent variable, so there is nothing to sample")
@@ -109,7 +109,7 @@ def _explain_nan(model: Model, result: Samples, constraint: Constraint | None) -
     draws = np.asarray(result._points, float).reshape(-1, result._points.shape[-1])
     pairs = draws[np.random.default_rng(0).integers(len(draws), size=(2, _LOOKED_AT))]
     points = pairs[0] + np.geomspace(*_REACH, _LOOKED_AT)[:, None] * (pairs[0] - pairs[1])
-    domains, constraint = model.pose(constraint)
+    domains, constraint = model.prepare(constraint)
     inside = probe.is_inside(prepare(flatten(domains, constraint)[0]), points)
     if not len(points := points[inside]):
         return
@@ -148,7 +148,7 @@ def sample(
 
     Both languages reject a move to where the density is NaN, so that brings a warning and no error.
     """
-    domains, walls = model.pose(constraint)
+    domains, walls = model.prepare(constraint)
 
     def shown(so_far: Samples) -> Sites:
         return at_draws(model.to_sites, so_far._points, so_far._names, "posterior")

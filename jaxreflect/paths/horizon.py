@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.backends.calls import compute
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import detach, known, namespace, repeat_while
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.types import Array
@@ -62,7 +62,7 @@ def relaxation_time(key: Array, problem: Problem) -> Array:
 
     def double(pilot: _Pilot) -> _Pilot:
         steps = 2 * pilot.steps
-        own = bits.derive(key, 10, steps)
+        own = bits.derive(key, streams.MIXING_PILOT, steps)
         after = run(own, walk, (pilot.x, None), namespace(steps).asarray(steps)[None]).state[0]
         return _Pilot(after, steps, compute(_memory, pilot.x, after))
 

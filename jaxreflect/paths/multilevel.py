@@ -17,14 +17,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxreflect.core import bits, checks
+from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import is_eager, to_device
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.engine.monitor import Monitor
 from jaxreflect.engine.pool import GROUPS, pool
 from jaxreflect.errors import Interrupted, warn
 from jaxreflect.estimate import Estimate
-from jaxreflect.paths.problem import report_trouble, vouch
+from jaxreflect.paths.problem import check_failed_steps, report_trouble
 from jaxreflect.paths.walks import CoupledWalk, MirrorWalk, halved
 
 DEFAULT_BUDGET = 2e10
@@ -137,8 +137,8 @@ class _Ladder:
         job, halvings = self.job, max(index - 1, 0)
         walk, stops = halved(job.walk, halvings), job.stops * 2**halvings
         self.monitor.begin(f"level {index}", paths * self.cases * int(stops[-1]))
-        key = bits.derive(self.key, 11, index)
-        state = job.state(bits.derive(key, 15, level.paths), paths)
+        key = bits.derive(self.key, streams.LEVELS, index)
+        state = job.state(bits.derive(key, streams.STARTS, level.paths), paths)
         records = pool(
             key,
             CoupledWalk(walk) if index else walk,
@@ -153,9 +153,11 @@ class _Ladder:
             # Steps that fail at a coarse level cancel in the sum over levels: NaN is news at
             # once, and failures only at the finest level.
             coarse, fine = (part | {"failed": 0 * part["failed"]} for part in records)
-            new = jax.tree.map(np.subtract, vouch(fine, 2 * stops[-1], paths), coarse["observed"])
+            new = jax.tree.map(
+                np.subtract, check_failed_steps(fine, 2 * stops[-1], paths), coarse["observed"]
+            )
         else:
-            new = vouch(records | {"failed": 0 * records["failed"]}, stops[-1], paths)
+            new = check_failed_steps(records | {"failed": 0 * records["failed"]}, stops[-1], paths)
         share = paths / (level.paths + paths)
         both = new, jax.tree.map(lambda x: x.mean(0), records[1] if index else records)
         old = both if level.replicates is None else (level.replicates, level.finer)

@@ -16,7 +16,7 @@ from jaxreflect.core.types import Array, Numbers, Scalar, Tree
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Geometry
 from jaxreflect.domains.search.starts import check_points, overview
-from jaxreflect.domains.thickness import longest_sure_step, sped_up
+from jaxreflect.domains.thickness import longest_sure_step, skip_crossing_search
 from jaxreflect.errors import warn
 from jaxreflect.kernels.sde.corners import hardest_push
 from jaxreflect.kernels.sde.equation import ReflectedSDE, bind
@@ -101,9 +101,9 @@ class Problem(NamedTuple):
         return {"drift": self.sde.drift, "diffusion": self.sde.diffusion}
 
 
-def pose(sde: object, domain: Domain, x: Numbers | str, name: str, t: Scalar) -> Problem:
+def prepare_problem(sde: object, domain: Domain, x: Numbers | str, name: str, t: Scalar) -> Problem:
     """Check a user's equation, domain and starting points, which are at time `t`."""
-    geometry = sped_up(prepare(domain))
+    geometry = skip_crossing_search(prepare(domain))
     bound = bind(sde, geometry, domain, counts_turns=True)
     if isinstance(x, str):
         if x != "uniform":
@@ -377,7 +377,7 @@ def report_trouble(failed: Scalar, nonfinite: Scalar, steps: Scalar) -> None:
         )
 
 
-def vouch(replicates: Tree, steps: Array, copies: int) -> Tree:
+def check_failed_steps(replicates: Tree, steps: Array, copies: int) -> Tree:
     """Return the observed part of pooled records, after warning of any steps not taken.
 
     Traced code cannot warn. There the result is NaN if a step was NaN, or 1 in 100 failed.

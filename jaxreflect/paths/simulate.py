@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits, checks
+from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import detach, is_eager, is_traced, known, namespace
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array, Key, Numbers, Tree
@@ -28,7 +28,7 @@ from jaxreflect.paths.problem import (
     check_step,
     crossing_time,
     default_step,
-    pose,
+    prepare_problem,
     report_trouble,
     with_fading,
 )
@@ -102,7 +102,7 @@ def simulate(
     t0, t1 = grid.check_interval(t0, t1)
     times = None if save_at is None else grid.check_times(save_at, t0, t1)
     h = None if step_size is None else checks.positive_scalar(step_size, "step_size")
-    problem = pose(sde, domain, x0, "x0", t0)
+    problem = prepare_problem(sde, domain, x0, "x0", t0)
     dim, saves = problem.domain.dim, 0 if times is None else len(times)
     region, integrand = check_region(absorbing, dim), None
     if integrate is not None:
@@ -211,7 +211,13 @@ def _second_order(
         left = namespace(start, end).full(len(x), end - start)
         walk = SecondOrderWalk(problem.sde, problem.domain, end, step, floor, after, integrand)
         whole = (x, left, np.zeros(len(x)), *turns)
-        result = run(bits.derive(key, 2, index), walk, whole, np.array([most]), monitor=monitor)
+        result = run(
+            bits.derive(key, streams.SECOND_ORDER, index),
+            walk,
+            whole,
+            np.array([most]),
+            monitor=monitor,
+        )
         return (result.state[0], *result.state[3:]), (result.state[0], result.totals)
 
     def gather(points: Array, totals: Tree) -> Run:

@@ -25,7 +25,7 @@ from jaxreflect.paths.contacts import Contacts, Listed, listing
 from jaxreflect.paths.derivatives import refuse_edges
 from jaxreflect.paths.functions import check_functions
 from jaxreflect.paths.grid import Uniform
-from jaxreflect.paths.problem import check_step, crossing_time, default_step, pose
+from jaxreflect.paths.problem import check_step, crossing_time, default_step, prepare_problem
 from jaxreflect.paths.result import Trace
 from jaxreflect.paths.timeline import Timeline
 from jaxreflect.tracing.functions import reads_point, reads_time
@@ -264,7 +264,7 @@ def mirror_walk(
     walks.check_increments(increments)
     rows, t = checks.count(max_contacts, "max_contacts"), checks.scalar(t0, "t0")
     h = None if step_size is None else checks.positive_scalar(step_size, "step_size")
-    problem = pose(sde, domain, overview(detach(prepare(domain))).points[0], "x", t)
+    problem = prepare_problem(sde, domain, overview(detach(prepare(domain))).points[0], "x", t)
     region = check_region(absorbing, problem.domain.dim)
     if order == 2:
         walks.check_second_order(problem, region, increments)

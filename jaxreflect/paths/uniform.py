@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.backends.calls import compute, evaluate
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import each, known, namespace
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.types import Array
@@ -30,7 +30,7 @@ def _batch(domain: Geometry, covers: tuple[Cover, ...], key: Array) -> Array:
         tried = lower + (upper - lower) * bits.uniform(bits.words(key, index, domain.dim, rounds)).T
         kept: Array = np.array(True)
         if covers:
-            words = bits.words(bits.derive(key, 1), index, 2, rounds).T
+            words = bits.words(bits.derive(key, streams.UNIFORM_TRIES), index, 2, rounds).T
             tried, kept = jax.vmap(into_pieces, (0, None, None, 0))(words, domain, covers, tried)
         good = kept & jax.vmap(domain.inside)(tried)
         places = jnp.where(good, found + good.cumsum() - 1, _BATCH)
@@ -59,7 +59,7 @@ def uniform_points(key: Array, domain: Geometry, count: int) -> Array:
     covers = covers_of(domain)
 
     def batch(index: Array) -> Array:
-        points = compute(_batch, domain, covers, bits.derive(key, 14, index))
+        points = compute(_batch, domain, covers, bits.derive(key, streams.UNIFORM_STARTS, index))
         if (values := known(points)) is not None and np.isnan(values[-1, 0]):
             raise DomainError(
                 f"under 1 in {_MOST_ROUNDS:,} points of its bounding box is in domain, so uniform "

@@ -25,7 +25,7 @@ from jaxreflect.tracing.gradients import refuse_gradient
 
 INCREMENTS = {"sign": bits.sign, "uniform": bits.flat, "normal": bits.normal}
 
-_BITS_OF_LUCK = 12
+_UNIFORM_BITS = 12
 """In a uniform number beside ±1 steps. Its error in a probability is a bias of 1e-4 steps."""
 
 
@@ -110,9 +110,11 @@ class MirrorWalk(DiffusionWalk):
     @property
     def noise(self) -> Noise:
         packed = self.increments == "sign"
-        return Noise(self.domain.dim + self.draws * (_BITS_OF_LUCK if packed else 1), packed)
+        return Noise(self.domain.dim + self.draws * (_UNIFORM_BITS if packed else 1), packed)
 
-    def move(self, state: Tree, noise: Array, luck: Array | None, now: Moment) -> tuple[Tree, Tree]:
+    def move(
+        self, state: Tree, noise: Array, uniforms: Array | None, now: Moment
+    ) -> tuple[Tree, Tree]:
         """Take one step with the given variates."""
         x, memory, *turns = state
         sde, observer = anchored((self.sde, self.observer), self.domain.cell, x, *turns)
@@ -127,19 +129,19 @@ class MirrorWalk(DiffusionWalk):
             *observer.visitor(sde, now),
             absorber=observer.absorber(sde, now),
             active=True if stopped is None else ~stopped,
-            luck=luck,
+            uniforms=uniforms,
         )
         memory, observed = observer.update(memory, now, x, wall)
         return (new, memory, *(n + wall.turns for n in turns)), tally(wall, observed)
 
     def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
-        dim, luck = self.domain.dim, None
+        dim, uniforms = self.domain.dim, None
         if self.draws:
-            noise, luck = noise[:dim], _uniforms(noise[dim:], self.draws)
+            noise, uniforms = noise[:dim], _uniforms(noise[dim:], self.draws)
         variates = jnp.asarray(INCREMENTS[self.increments](noise))
         if self.increments == "sign" and self.sde._differentiated:
             variates *= off_lattice(clock)
-        return self.move(state, variates, luck, Moment.of(self.grid, clock))
+        return self.move(state, variates, uniforms, Moment.of(self.grid, clock))
 
     def record(self, state: Tree, totals: Tree) -> Tree:
         x, memory, *turns = state
@@ -166,8 +168,8 @@ def _uniforms(noise: Array, count: int) -> Array:
     """Make uniform numbers of words, or of bits."""
     if noise.dtype != bool:
         return jnp.asarray(bits.uniform(noise))
-    digits = jnp.where(noise.reshape(count, -1), 0.5 ** np.arange(1, _BITS_OF_LUCK + 1), 0)
-    return digits.sum(axis=1) + 0.5 ** (_BITS_OF_LUCK + 1)
+    digits = jnp.where(noise.reshape(count, -1), 0.5 ** np.arange(1, _UNIFORM_BITS + 1), 0)
+    return digits.sum(axis=1) + 0.5 ** (_UNIFORM_BITS + 1)
 
 
 def check_increments(increments: str | None) -> None:
@@ -227,12 +229,12 @@ class CoupledWalk(Walk):
     def step(self, state: Tree, noise: Array, clock: Clock) -> tuple[Tree, Tree]:
         dim, draws = self.coarse.domain.dim, self.coarse.draws
         first, second = jnp.asarray(bits.normal(noise[: 2 * dim])).reshape(2, -1)
-        lucks = _uniforms(noise[2 * dim :], 2 * draws).reshape(2, -1) if draws else (None, None)
+        uniforms = _uniforms(noise[2 * dim :], 2 * draws).reshape(2, -1) if draws else (None, None)
         now = Moment.of(self.coarse.grid, clock)
         half, move = now._replace(h=0.5 * now.h), self.coarse.move
-        coarse, coarse_tally = move(state[0], (first + second) * 0.5**0.5, lucks[0], now)
-        fine, early = move(state[1], first, lucks[0], half._replace(after=now.middle))
-        fine, late = move(fine, second, lucks[1], half._replace(before=now.middle))
+        coarse, coarse_tally = move(state[0], (first + second) * 0.5**0.5, uniforms[0], now)
+        fine, early = move(state[1], first, uniforms[0], half._replace(after=now.middle))
+        fine, late = move(fine, second, uniforms[1], half._replace(before=now.middle))
         early, late = jax.tree.map(lambda x: jnp.asarray(x, float), (early, late))
         return (coarse, fine), (coarse_tally, jax.tree.map(jnp.add, early, late))
 

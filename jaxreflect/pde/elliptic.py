@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreflect.backends.calls import compute
-from jaxreflect.core import bits, checks
+from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import detach, known, namespace, repeat_while
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.types import Array, Coefficient, Key, Numbers
@@ -17,7 +17,7 @@ from jaxreflect.kernels.sde.equation import ReflectedSDE
 from jaxreflect.paths.absorbing import Region
 from jaxreflect.paths.grid import Uniform
 from jaxreflect.paths.multilevel import check_goal
-from jaxreflect.paths.problem import Problem, pose, widen_for_pilot
+from jaxreflect.paths.problem import Problem, prepare_problem, widen_for_pilot
 from jaxreflect.paths.walks import check_increments
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.weights import FeynmanKac
@@ -36,7 +36,7 @@ _SLOW_FALL = 0.45
 
 def pose_steady(sde: ReflectedSDE, domain: Domain, x: Numbers | str) -> Problem:
     """Check the arguments of a problem that has no time."""
-    problem = pose(sde, domain, x, "x", 0.0)
+    problem = prepare_problem(sde, domain, x, "x", 0.0)
     if problem.sde._depends_on_time:
         raise ValueError("sde depends on time, but this problem is steady; use rf.solve_parabolic")
     return problem
@@ -78,7 +78,9 @@ def _decay(equation: Equation) -> tuple[Array, Array]:
     def double(last: _Pilot) -> _Pilot:
         steps = 2 * last.steps
         stops = namespace(steps).asarray(steps)[None]
-        records = pilot.run(bits.derive(pilot.key, 12), Uniform(0.0, h), stops, _PILOT_PATHS, None)
+        records = pilot.run(
+            bits.derive(pilot.key, streams.DECAY_PILOT), Uniform(0.0, h), stops, _PILOT_PATHS, None
+        )
         weights, values = (records[name].mean(axis=0) for name in ("weight", "value"))
         mean = weights.mean()
         return _Pilot(steps, weights.max(), abs(values).max(), mean, mean / last.mean)

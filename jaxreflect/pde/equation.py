@@ -29,10 +29,10 @@ from jaxreflect.paths.grid import Grid
 from jaxreflect.paths.problem import (
     Problem,
     at_times,
+    check_failed_steps,
     check_step,
     default_step,
     surface_points,
-    vouch,
     with_fading,
 )
 from jaxreflect.paths.timeline import Timeline, survey
@@ -261,7 +261,7 @@ class Equation:
         """Return replicates of the records, of shape `(groups, points, stops)`."""
         walk, state = self._walk(grid, increments), self._state(key, paths)
         pooled = pool(key, walk, state, paths, stops, monitor=monitor)
-        return joined(vouch(pooled.replicates, stops[-1], paths))
+        return joined(check_failed_steps(pooled.replicates, stops[-1], paths))
 
     def solve(
         self, grid: Grid, steps: Scalar, num_paths: int | None, increments: str | None

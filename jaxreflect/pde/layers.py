@@ -36,7 +36,7 @@ from jaxreflect.paths.absorbing import Region
 from jaxreflect.paths.derivatives import refuse_moving_edges
 from jaxreflect.paths.features import spreads
 from jaxreflect.paths.grid import Grid, Uniform, check_interval
-from jaxreflect.paths.problem import at_times, pose, report_trouble
+from jaxreflect.paths.problem import at_times, prepare_problem, report_trouble
 from jaxreflect.paths.walks import Moment
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.field import GridSolution, interpolate
@@ -185,7 +185,7 @@ def solve_on_grid(
     sense, data = orient(terminal, initial, dim)
     t, until = (t0, t1) if sense > 0 else (t1, t0)
     h = None if step_size is None else checks.positive_scalar(step_size, "step_size")
-    problem = pose(sde, domain, overview(detach(prepared)).center, "x", t)
+    problem = prepare_problem(sde, domain, overview(detach(prepared)).center, "x", t)
     problem.sde._refuse_interfaces("a grid", "use rf.solve_parabolic, or smooth it with jnp.tanh")
     given = {"source": source, "potential": potential, "robin": robin, "flux": flux}
     weights = FeynmanKac.of(dim, True, data, absorbing, dirichlet=dirichlet, **given)

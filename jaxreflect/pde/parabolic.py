@@ -8,7 +8,7 @@ from jaxreflect.kernels.sde.equation import ReflectedSDE
 from jaxreflect.paths.absorbing import Region
 from jaxreflect.paths.grid import check_interval
 from jaxreflect.paths.multilevel import check_goal
-from jaxreflect.paths.problem import pose
+from jaxreflect.paths.problem import prepare_problem
 from jaxreflect.paths.walks import check_increments
 from jaxreflect.pde.equation import Equation
 from jaxreflect.pde.weights import FeynmanKac, Term, terms
@@ -92,7 +92,7 @@ def solve_parabolic(
     words, (t0, t1) = checks.key_words(key), check_interval(t0, t1)
     check_increments(increments)
     h = None if step_size is None else checks.positive_scalar(step_size, "step_size")
-    problem = pose(sde, domain, x, "x", t0 if initial is None else t1)
+    problem = prepare_problem(sde, domain, x, "x", t0 if initial is None else t1)
     sense, data = orient(terminal, initial, domain.dim)
     given = {"source": source, "potential": potential, "robin": robin, "flux": flux}
     weights = FeynmanKac.of(domain.dim, True, data, absorbing, dirichlet=dirichlet, **given)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxreflect.core import bits, checks
+from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import is_eager, known, show
 from jaxreflect.core.types import Coefficient, Key, Numbers
 from jaxreflect.domains.domain import Domain
@@ -58,7 +58,11 @@ def _check_centring(equation: Equation, time: float) -> float:
         h = pilot.steps(np.inf, coarsening)[0]
         stops = count_steps(time * np.array([5, 15]), h)
         records = pilot.run(
-            bits.derive(pilot.key, 13, index), Uniform(0.0, h), stops, _PILOT_PATHS, "normal"
+            bits.derive(pilot.key, streams.POISSON_PILOT, index),
+            Uniform(0.0, h),
+            stops,
+            _PILOT_PATHS,
+            "normal",
         )
         growth = {
             k: np.diff(records[k]).mean(axis=(1, 2)) / (h * np.diff(stops))

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.backends.calls import compute, evaluate
-from jaxreflect.core import bits, checks
+from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import namespace, to_device
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Key, LogDensity, Numbers, Tree
 from jaxreflect.domains.domain import Domain, prepare
 from jaxreflect.domains.geometry import Contact, Geometry
-from jaxreflect.domains.thickness import sped_up
+from jaxreflect.domains.thickness import skip_crossing_search
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Run, Walk
@@ -127,12 +127,14 @@ def _onto_surface(domain: Geometry, points: Array) -> Array:
 def _resample(key: Array, weights: Array, count: int) -> Array:
     """Return shuffled indices by systematic resampling, which repeats a point only if it must."""
     xp = namespace(key, weights)
-    offset = (bits.derive(key, 6)[0] >> np.uint32(9)) * 2.0**-23
+    offset = (bits.derive(key, streams.SURFACE_RESAMPLING)[0] >> np.uint32(9)) * 2.0**-23
     total = xp.cumsum(xp.asarray(weights, float))
     index = xp.searchsorted(total, (offset + xp.arange(count)) * (total[-1] / count), side="right")
     with np.errstate(over="ignore"):
         ranks, _ = bits.threefry(
-            bits.derive(key, 7), xp.arange(count, dtype=np.uint32), np.zeros((), np.uint32)
+            bits.derive(key, streams.SURFACE_SHUFFLE),
+            xp.arange(count, dtype=np.uint32),
+            np.zeros((), np.uint32),
         )
     return index.clip(max=len(weights) - 1)[xp.argsort(ranks)]
 
@@ -187,7 +189,9 @@ def sample_boundary(
         if method == "mirror":
             sigma = None if step_size is None else np.ones(())
             start = mirror_start(warm, step_size, sigma, None, None)
-            distribution = distribution._replace(prepared=sped_up(distribution.prepared))
+            distribution = distribution._replace(
+                prepared=skip_crossing_search(distribution.prepared)
+            )
             stride = (2 * start["step_size"]) ** 0.5 * start["scale"]
             if reach_in_walls(distribution.prepared, stride) > 1:
                 warn_of_thin_wall("lower step_size")
@@ -206,7 +210,7 @@ def sample_boundary(
         pilot_steps = xp.asarray(gap, int) * _PILOT_STEPS
         walk = _Reservoir(source, xp.asarray(pilot_steps, float))
         pilot = run(
-            bits.derive(words, 8),
+            bits.derive(words, streams.SURFACE_PILOT),
             walk,
             (inner, empty, np.zeros(chains)),
             pilot_steps[None],
@@ -220,7 +224,14 @@ def sample_boundary(
         walk = _Reservoir(source, xp.asarray(period, float))
         state = (pilot.state[0], empty, np.zeros(chains))
         try:
-            result = run(bits.derive(words, 9), walk, state, stops, slots=32, monitor=monitor)
+            result = run(
+                bits.derive(words, streams.SURFACE_DRAWS),
+                walk,
+                state,
+                stops,
+                slots=32,
+                monitor=monitor,
+            )
         except Halted as stop:
             points, weights = stop.work.records
             count = weights.size // _CONTACTS_PER_DRAW if weights.any() else 0

@@ -20,8 +20,9 @@ from jaxreflect.kernels.mcmc.hamiltonian import Info, Move, State, Steering, Thr
 from jaxreflect.kernels.mcmc.jumping import Mixture
 from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target
+from jaxreflect.storage import archive
 
-Part = TypeVar("Part", "Guide", Throttle, Mixture)
+Part = TypeVar("Part", "SurrogateGradient", Throttle, Mixture)
 
 _NEAR = 12.0
 """Standard deviations. A log-concave density has under 2e-5 of its mass beyond a wall so far off,
@@ -34,7 +35,7 @@ SLOTS = 128
 """Draws per call. Warm-up and sampling both use it, and so share one compilation."""
 
 
-class Guide(NamedTuple):
+class SurrogateGradient(NamedTuple):
     """The force `offset + slope @ x`, and whether paths follow it in place of the gradient."""
 
     offset: Array
@@ -68,7 +69,7 @@ class Tuning(NamedTuple):
     max_bounces: Array
     thin: Array = np.array(1, np.int32)
     throttle: Throttle | None = None
-    guide: Guide | None = None
+    guide: SurrogateGradient | None = None
     mixture: Mixture | None = None
 
     def num_steps(self, index: Array) -> Array:
@@ -87,12 +88,17 @@ class Tuning(NamedTuple):
     def read(arrays: Mapping[str, Array]) -> "Tuning":
         """Return the tuning that `storage.flatten` named."""
 
-        def part(kind: type[Part]) -> Part | None:
-            names = [f"{kind.__name__.lower()}/{field}" for field in kind._fields]
+        def part(name: str, kind: type[Part]) -> Part | None:
+            names = [f"{name}/{archive.stored_name(field)}" for field in kind._fields]
             return kind(*(arrays[name] for name in names)) if names[0] in arrays else None
 
         plain = {name: arrays[name] for name in Tuning._fields[:5]}
-        return Tuning(**plain, throttle=part(Throttle), guide=part(Guide), mixture=part(Mixture))
+        return Tuning(
+            **plain,
+            throttle=part("throttle", Throttle),
+            guide=part("guide", SurrogateGradient),
+            mixture=part("mixture", Mixture),
+        )
 
 
 class Chain(NamedTuple):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import cast, namespace, repeat_while, when
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.pytree import replace
@@ -193,7 +193,7 @@ def find_mass(key: Array, frame: Target, points: Array, *, tempered: bool = Fals
 
     def take_round(search: _Search) -> _Search:
         rows = np.arange(count, dtype=np.uint32)
-        words = bits.words(bits.derive(key, 19, search.rounds), rows, _ROUND * dim)
+        words = bits.words(bits.derive(key, streams.MASS_SEARCH, search.rounds), rows, _ROUND * dim)
         words = words.T.reshape(count, _ROUND, dim)
 
         def step(loop: tuple[Array, Scouts]) -> tuple[Array, Scouts]:

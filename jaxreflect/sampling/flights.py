@@ -7,7 +7,7 @@ from jaxreflect.core.host import namespace
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Tree
 from jaxreflect.domains.geometry import Geometry
-from jaxreflect.domains.thickness import longest_sure_step, sped_up
+from jaxreflect.domains.thickness import longest_sure_step, skip_crossing_search
 from jaxreflect.engine.walk import Clock
 from jaxreflect.kernels.mcmc import flight
 from jaxreflect.paths.problem import MOST_SHORTENING, REACH, warn_of_thin_wall
@@ -51,7 +51,7 @@ class Flights:
 
     def within_walls(self) -> "Flights":
         """Shorten the flights until they cannot miss a thin wall, or warn that they may."""
-        domain = sped_up(self.domain)
+        domain = skip_crossing_search(self.domain)
         if (excess := reach_in_walls(domain, self.scale)) > MOST_SHORTENING:
             warn_of_thin_wall("thicken it")
             excess = 1

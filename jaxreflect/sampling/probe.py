@@ -178,7 +178,7 @@ def in_box(target: Target, y: Array) -> tuple[Array, Array]:
     return value, gradient
 
 
-def look(target: Target, u: Array) -> State:
+def value_and_grad(target: Target, u: Array) -> State:
     """Return the kernel's states at some points of its coordinates."""
     xp, u = namespace(target, u), cast(u, float)
     edge = target.edge(u) if target.singular else u

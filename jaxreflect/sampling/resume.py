@@ -16,7 +16,7 @@ from jaxreflect.errors import DomainError, StorageError
 from jaxreflect.kernels.mcmc.hamiltonian import State, Throttle
 from jaxreflect.kernels.mcmc.jumping import Mixture
 from jaxreflect.sampling import probe
-from jaxreflect.sampling.chain import Chain, Guide, Tuning
+from jaxreflect.sampling.chain import Chain, SurrogateGradient, Tuning
 from jaxreflect.sampling.distribution import Distribution
 from jaxreflect.sampling.target import EXACT_METHODS, Target, build
 from jaxreflect.sampling.warmup.stages import Warm
@@ -26,7 +26,7 @@ _OUTER = "outer/"
 _FLAGS = ("singular", "whitened")
 _PARTS = {
     "throttle": Throttle._fields,
-    "guide": Guide._fields,
+    "guide": SurrogateGradient._fields,
     "mixture": Mixture._fields,
     "cell": ("lower", "upper"),
 }
@@ -72,7 +72,7 @@ def lacking(arrays: Mapping[str, Array], method: str, *others: str) -> list[str]
     needed = ["position", "step_size", "path_length", "scale", "thin", "num_warmup", *others]
     needed += [] if method == "mirror" else [*State._fields, "max_bounces"]
     for part, fields in _PARTS.items():
-        names = [f"{part}/{field}" for field in fields]
+        names = [f"{part}/{archive.stored_name(field)}" for field in fields]
         if any(name in arrays for name in names) or (part, method) == ("mixture", "tempered"):
             needed += names
     return [name for name in dict.fromkeys(needed) if name not in arrays]
@@ -117,13 +117,15 @@ def has_strayed(warm: Warm, draws: Array) -> bool:
 
 def fits(warm: Warm, positions: Array, values: Array) -> bool:
     """Tell whether stored positions are still within the walls, and still have their densities."""
-    found = probe.look(warm.target, positions).logdensity
+    found = probe.value_and_grad(warm.target, positions).logdensity
     return bool(np.allclose(found, values, rtol=1e-4, atol=1e-2))
 
 
 def moved_to(warm: Warm, points: Array) -> Warm:
     """Put the chains at some of the user's points, if those are within the walls."""
-    state = cast(probe.look(warm.target, probe.from_user(warm.target, np.asarray(points))))
+    state = cast(
+        probe.value_and_grad(warm.target, probe.from_user(warm.target, np.asarray(points)))
+    )
     inside = np.isfinite(state.logdensity)
     state = jax.tree.map(
         lambda new, old: np.where(inside, new.T, old.T).T, state, warm.chains.state

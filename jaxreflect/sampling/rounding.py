@@ -203,7 +203,7 @@ class PrecisionCheck:
         if (lost := ~np.isfinite(probe.density_at(self._function, others)[0])).any():
             lost &= probe.is_inside(walls, others)
         if lost.any():
-            level = np.quantile(probe.look(target, positions[:_POINTS]).logdensity, 0.1)
+            level = np.quantile(probe.value_and_grad(target, positions[:_POINTS]).logdensity, 0.1)
             self.where_undefined(others[lost], level - _NEGLIGIBLE - _log_volume(target, u[lost]))
 
     def results(self, points: Array) -> None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.backends.calls import compute
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import is_traced, namespace, to_device
 from jaxreflect.core.numerics import dot
 from jaxreflect.core.pytree import pytree, replace
@@ -156,7 +156,9 @@ class Sampler:
             "name": f"draws{drawn}" if monitor.saves else None,
         }
         try:
-            result = run(bits.derive(self.key, 5), walk, state, stops, start=start, **options)  # type: ignore[arg-type]
+            result = run(
+                bits.derive(self.key, streams.DRAWS), walk, state, stops, start=start, **options
+            )  # type: ignore[arg-type]
         except Halted as stop:
             done = jax.tree.leaves(stop.work.records)[0].shape[1]
             raise Interrupted(self._package(resume, stop.work) if done else None) from None

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import cast, eagerly, is_traced, known, namespace, repeat_while
 from jaxreflect.core.numerics import FAR
 from jaxreflect.core.types import Array
@@ -133,7 +133,7 @@ def _measure(
     count, chances = cover.enclosures.count, cover.choice.probabilities()
     each = int(np.clip(_DRAWS // count // _ANCHORS * _ANCHORS, _LEAST_EACH, _MOST_EACH))
     rows = np.indices((count, each)).reshape(2, -1).T.astype(float)
-    fixed = (domain, cover, anchors, bits.derive(_FIXED_KEY, 1, turn))
+    fixed = (domain, cover, anchors, bits.derive(_FIXED_KEY, streams.PIECE_WEIGHTS, turn))
     points, levels = over_rows(_draw, fixed, rows)
     xp = namespace(frame, points, levels)
     hits = (levels > -np.inf).reshape(count, each).sum(axis=1)

@@ -33,10 +33,16 @@ _MOST = 0xFFFF
 """The most members that this record can state, and the longest comment that can follow it."""
 
 
+def stored_name(field: str) -> str:
+    """Return what files call a field. One that the code has renamed keeps its first name there."""
+    return {"wide_jitter_probability": "timid"}.get(field, field)
+
+
 def flatten(tree: Tree, prefix: str) -> dict[str, Array]:
     """Name each leaf by its path."""
     leaves = jax.tree.flatten_with_path(tree)[0]
-    return {prefix + jax.tree_util.keystr(p, simple=True, separator="/"): x for p, x in leaves}
+    paths = ((jax.tree_util.keystr(path, simple=True, separator="/"), x) for path, x in leaves)
+    return {prefix + "/".join(map(stored_name, path.split("/"))): x for path, x in paths}
 
 
 def unflatten(arrays: dict[str, Array], template: Tree, prefix: str) -> Tree:

@@ -11,7 +11,7 @@ from jaxreflect.core.pytree import replace
 from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.integrals import normalizer
 from jaxreflect.integrals.annealing import orbits
-from jaxreflect.integrals.annealing.reference import Bell, Bells
+from jaxreflect.integrals.annealing.reference import StudentMixture, StudentReference
 from tests.helpers import UNIT_DISC, assert_estimates
 
 B5 = (None, birkhoff(5), -8.8672)
@@ -82,7 +82,7 @@ def test_mass_that_no_particle_reaches_is_reported(key, monkeypatch):
         tuning = tuning._replace(mixture=tuning.mixture._replace(jumps=np.False_))
         left = modes.means[:, 0] < 0
         heights = np.where(left, modes.heights - np.log(modes.weights[left].sum()), -np.inf)
-        reference = Bells(modes._replace(weights=modes.weights * left, heights=heights))
+        reference = StudentMixture(modes._replace(weights=modes.weights * left, heights=heights))
         return replace(bridge, reference=reference, tuning=tuning), chains
 
     monkeypatch.setattr(normalizer, "span", blinkered)
@@ -113,10 +113,13 @@ def test_a_flight_follows_the_motion_in_its_well():
 
 @pytest.mark.parametrize(("heavy", "law"), [(True, stats.t(4, 1, 1.7)), (False, stats.norm(1, 2))])
 def test_the_reference_is_drawn_from_its_density(heavy, law):
-    bell, shares = Bell.of(np.ones(5), np.full(5, 2.0), heavy), np.array([1, 9, 31, 45, 63]) / 64
-    point = bell.draw((shares * 2**32).astype(np.uint32))
+    student, shares = (
+        StudentReference.of(np.ones(5), np.full(5, 2.0), heavy),
+        np.array([1, 9, 31, 45, 63]) / 64,
+    )
+    point = student.draw((shares * 2**32).astype(np.uint32))
     np.testing.assert_allclose(point, law.ppf(shares), atol=1e-4)
-    assert bell(point) == pytest.approx(law.logpdf(point).sum(), rel=1e-5)
+    assert student(point) == pytest.approx(law.logpdf(point).sum(), rel=1e-5)
 
 
 def test_the_gradient_of_a_log_mass(key):

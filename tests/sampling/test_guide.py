@@ -37,7 +37,9 @@ def test_a_wrong_guide_biases_nothing(key, truth, method, monkeypatch):
     def misfit(*args, fit=guide.fit):
         fitted = fit(*args)
         error = fitted.slope * [[0.3, -0.2], [0, -0.2]]
-        return guide.Guide(fitted.offset - error @ [1, -0.5] + 3, fitted.slope + error, np.True_)
+        return guide.SurrogateGradient(
+            fitted.offset - error @ [1, -0.5] + 3, fitted.slope + error, np.True_
+        )
 
     monkeypatch.setattr(guide, "fit", misfit)
     out = rf.sample(key, logistic, BOX, method=method, num_draws=400)

@@ -43,7 +43,7 @@ def test_a_funnel_against_a_wall_is_invariant(kernel, stiff, mixture):
     target = restrict(funnel, rf.Box([-np.inf, -0.5], np.inf)).target(kernel)
     throttle = Throttle(np.array(stiff, float), *np.array([1.0, 3.0, 0.6, 0.2]))
     tuning = Tuning(0.6, 2.0, SCALES[0] + np.diag([0, 0.6]), 50.0, 1, throttle, None, mixture)
-    chains = Chain.at(probe.look(target, start))
+    chains = Chain.at(probe.value_and_grad(target, start))
     result = run(np.array([0, 1], np.uint32), walk_for(target, tuning), chains, np.array([10]))
     assert 2 < result.totals["accepted"].mean() < 9
     change = 1.0 * features(result.state.state.position) - features(start)

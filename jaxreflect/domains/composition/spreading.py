@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.backends.calls import compute
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import detach, known, namespace
 from jaxreflect.core.types import Array
 from jaxreflect.domains.composition.covers import Cover
@@ -91,9 +91,14 @@ def interior_points(key: Array, domain: Geometry, count: int) -> Array:
     if not (covers := covers_of(domain)):
         return points
     xp = namespace(key, domain)
-    pieces = [_dealt(bits.derive(key, 2, i), cover, count) for i, cover in enumerate(covers)]
+    pieces = [
+        _dealt(bits.derive(key, streams.PIECE_CHOICES, i), cover, count)
+        for i, cover in enumerate(covers)
+    ]
     pieces = xp.stack(pieces, axis=1)
-    moved, found = points_in(bits.derive(key, 3), detach(domain), covers, points, pieces)
+    moved, found = points_in(
+        bits.derive(key, streams.PIECE_POINTS), detach(domain), covers, points, pieces
+    )
     bounded = functools.reduce(xp.logical_and, [is_bounded(cover.enclosures) for cover in covers])
     return xp.where(found[:, None] & bounded, moved, points)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.backends.calls import compute, evaluate
-from jaxreflect.core import bits, checks
+from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import detach, namespace, rounding, show
 from jaxreflect.core.numerics import FAR, norm
 from jaxreflect.core.types import Array, Numbers
@@ -97,7 +97,7 @@ def _successes(key: Array, domain: Geometry) -> tuple[Array, Array]:
 def dispersed(key: Array, domain: Geometry, count: int) -> Array:
     """Return `count` interior points. Beyond 2,048 they repeat."""
     batches = range(min(-(-2 * count // _BATCH), _MOST_BATCHES))
-    found = [_successes(bits.derive(key, 1, i), domain)[0] for i in batches]
+    found = [_successes(bits.derive(key, streams.INTERIOR_POINTS, i), domain)[0] for i in batches]
     points = namespace(found).concatenate(found)
     return points[np.arange(count) % len(points)]
 

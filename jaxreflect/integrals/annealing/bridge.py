@@ -12,7 +12,13 @@ from jaxreflect.core.types import Array
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.engine.walk import Clock
 from jaxreflect.integrals.annealing import orbits
-from jaxreflect.integrals.annealing.reference import Bell, Bells, InPieces, Reference, spread
+from jaxreflect.integrals.annealing.reference import (
+    InPieces,
+    Reference,
+    StudentMixture,
+    StudentReference,
+    spread,
+)
 from jaxreflect.kernels.mcmc import billiard, hamiltonian, jumping, reflect
 from jaxreflect.kernels.mcmc.hamiltonian import Info, LogDensity, State
 from jaxreflect.sampling.chain import Tuning
@@ -141,7 +147,7 @@ class Reflecting(Bridge):
         return self.walls is not None and self.walls.convex and self.tuning.mixture is None
 
     def narrowed(self, narrowing: Array, heavy: Array) -> "Reflecting":
-        reference = Bell.of(self.centre, narrowing * self.tuning.scale, heavy)
+        reference = StudentReference.of(self.centre, narrowing * self.tuning.scale, heavy)
         return replace(self, reference=reference, narrowing=narrowing)
 
     def inside(self, z: Array) -> Array:
@@ -182,7 +188,7 @@ class Orbiting(Bridge):
         well: Stands in for the target's force.
     """
 
-    frame: Bell
+    frame: StudentReference
     walls: orbits.Walls
     well: orbits.Well
 
@@ -191,7 +197,7 @@ class Orbiting(Bridge):
 
     def narrowed(self, narrowing: Array, heavy: Array) -> "Orbiting":
         dim = self.target.dim
-        reference = Bell.of(np.zeros(dim), narrowing * np.ones(dim), heavy)
+        reference = StudentReference.of(np.zeros(dim), narrowing * np.ones(dim), heavy)
         return replace(self, reference=reference, narrowing=narrowing)
 
     def inside(self, z: Array) -> Array:
@@ -227,17 +233,19 @@ def span(warm: Warm) -> tuple[Bridge, Array]:
     tuning, centre, state = cast((warm.tuning, warm.centre, warm.chains.state), float)
     target, points, one = warm.target.in_one_cell(), state.position, np.ones(())
     if tuning.mixture is not None:
-        reference = InPieces.of(Bells.of(tuning.mixture), target, points)
+        reference = InPieces.of(StudentMixture.of(tuning.mixture), target, points)
         return Reflecting(target, reference, tuning, one, centre), points
     overall = spread(tuning.scale, points - centre)
     # Paths stay within a piece, so they keep the metric that was tuned for that.
     tuning = tuning._replace(scale=overall if target.pieces is None else tuning.scale, guide=None)
     if target.kernel != "billiard":
-        reference = InPieces.of(Bell.of(centre, overall, np.array(True)), target, points)
+        reference = InPieces.of(
+            StudentReference.of(centre, overall, np.array(True)), target, points
+        )
         return Reflecting(target, reference, tuning, one, centre), points
 
     assert target.walls is not None
-    frame = Bell.of(centre, tuning.scale, np.array(False))
+    frame = StudentReference.of(centre, tuning.scale, np.array(False))
     walls = orbits.Walls.seen(billiard.flat_walls(target.walls), centre, tuning.scale)
     points = metric.whiten(tuning.scale, points - centre)
     well = _closest_well(points, metric.pulls(tuning.scale, state.logdensity_grad))

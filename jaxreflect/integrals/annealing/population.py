@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import cast, each, namespace, repeat_while
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Tree
@@ -37,7 +37,7 @@ _KEPT, _MOVES, _MOST_STAGES = 0.6, 3, 2000
 """The share of particles that a stage of closing keeps, and the moves that follow it."""
 
 
-class Net(NamedTuple):
+class AcceptanceRegion(NamedTuple):
     """Where the draws of the reference are kept.
 
     Attributes:
@@ -112,15 +112,15 @@ class _Roaming(Walk):
         return _survey(self.bridge, state)
 
 
-def aim(key: Array, bridge: Bridge, start: Array) -> tuple[Bridge, Net]:
+def aim(key: Array, bridge: Bridge, start: Array) -> tuple[Bridge, AcceptanceRegion]:
     """Narrow the reference, or else inflate the walls, until a fair share of draws falls inside."""
     states = namespace(start).broadcast_to(start, (_LEAST_POOL, len(start)))
     if not bridge.is_convex:
         if _closing(bridge) is None:
-            return bridge, Net(np.zeros(()), np.ones(()))
+            return bridge, AcceptanceRegion(np.zeros(()), np.ones(()))
         excess = run(key, _Tries(bridge, np.asarray(np.inf)), states, np.array([1])).records[0]
         margin = namespace(excess).quantile(excess, _FAIR_SHARE, method="lower")
-        return bridge, Net(cast(margin), (excess <= margin).mean())
+        return bridge, AcceptanceRegion(cast(margin), (excess <= margin).mean())
 
     def attempt(number: Array) -> Bridge:
         # Heavy tails are safest, but a flat target has none, and many walls would cut them off.
@@ -136,7 +136,9 @@ def aim(key: Array, bridge: Bridge, start: Array) -> tuple[Bridge, Net]:
     skipped = 0.0 if bridge.target.is_flat else -1.0
     first: tuple[Array, Array] = cast((np.asarray(skipped), np.zeros(())))
     number, share = repeat_while(is_short, narrow, first, key, bridge, start)
-    return attempt(number), Net(np.zeros(()), namespace(share).maximum(share, _FAIR_SHARE))
+    return attempt(number), AcceptanceRegion(
+        np.zeros(()), namespace(share).maximum(share, _FAIR_SHARE)
+    )
 
 
 def _resample(key: Array, now: Population, weights: Array, size: int) -> Population:
@@ -176,10 +178,14 @@ def _close(key: Array, bridge: Reflecting, first: _Closing, monitor: Monitor) ->
         margin = xp.quantile(now.excess[:_LEAST_POOL], _KEPT, method="lower")
         margin = xp.where(margin < now.margin, margin, now.margin / 2)
         weights = now.weights * (now.excess <= margin)
-        kept = _resample(bits.derive(key, 1, now.stages), now.population, weights, size)
+        kept = _resample(
+            bits.derive(key, streams.STAGE_RESAMPLING, now.stages), now.population, weights, size
+        )
         states, walk = kept.particles.reshape(-1, dim), _Roaming(bridge, margin)
         stops = np.array([_MOVES])
-        moved = run(bits.derive(key, 2, now.stages), walk, states, stops, monitor=monitor)
+        moved = run(
+            bits.derive(key, streams.STAGE_MOVES, now.stages), walk, states, stops, monitor=monitor
+        )
         kept = kept._replace(particles=moved.state.reshape(GROUPS, size, dim))
         excess, alive = (x[:, 0] for x in moved.records)
         return _Closing(kept, xp.ones_like(weights), excess, alive, margin, now.stages + 1)
@@ -191,20 +197,26 @@ def _close(key: Array, bridge: Reflecting, first: _Closing, monitor: Monitor) ->
 
 
 def populate(
-    key: Array, bridge: Bridge, net: Net, start: Array, count: int, monitor: Monitor
+    key: Array, bridge: Bridge, region: AcceptanceRegion, start: Array, count: int, monitor: Monitor
 ) -> Population:
     """Return `count` particles where the target is positive. `start` is any point inside."""
-    xp, closing = namespace(net, start), _closing(bridge)
+    xp, closing = namespace(region, start), _closing(bridge)
     pool = max(count, _LEAST_POOL)
     # Enough for the count of hits to be sharp, and for most particles to have one.
-    wanted = (1 - net.share) * max(_HITS * count / pool, 1.5) / net.share
+    wanted = (1 - region.share) * max(_HITS * count / pool, 1.5) / region.share
     tries = xp.maximum(xp.ceil(wanted), 1).astype(int)
-    states, walk = xp.broadcast_to(start, (pool, len(start))), _Tries(bridge, net.margin)
-    drawn = run(bits.derive(key, 3), walk, states, tries[None], monitor=monitor)
+    states, walk = xp.broadcast_to(start, (pool, len(start))), _Tries(bridge, region.margin)
+    drawn = run(
+        bits.derive(key, streams.REFERENCE_DRAWS), walk, states, tries[None], monitor=monitor
+    )
     population = Population(drawn.state.reshape(GROUPS, -1, len(start)), np.zeros(GROUPS))
     excess, alive = (x[:, 0] for x in drawn.records)
-    now = _Closing(population, drawn.totals / tries, excess, alive, net.margin, np.zeros((), "i"))
+    now = _Closing(
+        population, drawn.totals / tries, excess, alive, region.margin, np.zeros((), "i")
+    )
     if closing is not None:
         now = _close(key, closing, now, monitor)
     weights = now.weights * (now.alive & (now.excess == 0))
-    return _resample(bits.derive(key, 4), now.population, weights, count // GROUPS)
+    return _resample(
+        bits.derive(key, streams.LAST_RESAMPLING), now.population, weights, count // GROUPS
+    )

@@ -70,7 +70,7 @@ def _log_normal(t: Array) -> Array:
 
 
 @pytree
-class Bell(Reference):
+class StudentReference(Reference):
     """Independent variates, stretched and placed.
 
     Attributes:
@@ -84,12 +84,12 @@ class Bell(Reference):
     heavy: Array
 
     @staticmethod
-    def of(centre: Array, spread: Array, heavy: Array) -> "Bell":
+    def of(centre: Array, spread: Array, heavy: Array) -> "StudentReference":
         """Return the law to stand in for one of this mean and this root of its covariance."""
         xp = namespace(spread, heavy)
         scale = spread * xp.where(heavy, _STUDENT_WIDTH, 1)
         log_volume = xp.log(metric.diagonal(scale)).sum()
-        return Bell(centre, scale, metric.inverse(scale), log_volume, heavy)
+        return StudentReference(centre, scale, metric.inverse(scale), log_volume, heavy)
 
     @property
     def words(self) -> int:
@@ -105,18 +105,18 @@ class Bell(Reference):
 
 
 @pytree
-class Bells(Reference):
-    """A heavy-tailed bell for each of a density's modes."""
+class StudentMixture(Reference):
+    """A Student's t for each of a density's modes."""
 
     modes: Mixture
 
     @staticmethod
-    def of(modes: Mixture) -> "Bells":
+    def of(modes: Mixture) -> "StudentMixture":
         xp, scales = namespace(modes), _STUDENT_WIDTH * modes.scales
         weights = (1 - _EVEN_SHARE) * modes.weights + _EVEN_SHARE / len(scales)
         heights = xp.log(weights) - xp.log(each(metric.diagonal, scales)).sum(axis=1)
         inverses = modes.inverses / _STUDENT_WIDTH
-        return Bells(Mixture(modes.means, scales, inverses, weights, heights, modes.jumps))
+        return StudentMixture(Mixture(modes.means, scales, inverses, weights, heights, modes.jumps))
 
     @property
     def words(self) -> int:
@@ -147,7 +147,7 @@ class InPieces(Reference):
     chart: Chart
     box: Intervals | None
     cell: Cell | None
-    rest: Bell | None
+    rest: StudentReference | None
     share: Array
 
     @staticmethod
@@ -160,7 +160,7 @@ class InPieces(Reference):
         if (others := _uncovered(pieces.covers, target.dim)).size:
             centre, offsets = metric.centred(points[:, others])
             widths = offsets.std(axis=0)
-            rest = Bell.of(centre, spread(xp.diag(widths), offsets), np.array(True))
+            rest = StudentReference.of(centre, spread(xp.diag(widths), offsets), np.array(True))
         share = xp.clip(2 * pieces.efficiency, _EVEN_SHARE, 1 - _EVEN_SHARE / 2)
         cell = pieces.domain.cell
         return InPieces(usual, pieces.covers, target.chart, target.box, cell, rest, share)

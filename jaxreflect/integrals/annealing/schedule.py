@@ -4,9 +4,9 @@ A particle raises its power in small steps, with a move after each. Its work is 
 times the gain, and the mean of exp(work) is the ratio of the two ends' masses (Neal, 2001). That
 holds at any speed, but a mean of uneven weights is usually too low, and looks sure of itself.
 
-So the schedule is first rehearsed, and slowed until the works are close together. Rehearsals go
-backwards, from the chains of warm-up: they then feel the parts of the target that a forward
-particle would seldom find, which are the parts that make an estimate low.
+So the schedule is first tried in pilot runs, and slowed until the works are close together.
+Those go backwards, from the chains of warm-up: they then feel the parts of the target that a
+forward particle would seldom find, which are the parts that make an estimate low.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import cast, namespace, repeat_while, when
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Tree
@@ -24,7 +24,7 @@ from jaxreflect.engine.walk import BLOCK, Clock, Noise, Walk
 from jaxreflect.integrals.annealing.bridge import Bridge
 
 SEGMENTS = 16
-_REHEARSING = 128
+_PILOT_CHAINS = 128
 
 _VARIANCE = 0.27
 """Of the work. The weights are then worth three quarters as many even ones."""
@@ -34,10 +34,10 @@ _FEW = 512
 
 _CLOSE_ENOUGH = 1.4
 _QUICK_ROUNDS, _MOST_ROUNDS = 2, 12
-"""Of rehearsal. The quick ones only place the knots and size the steps."""
+"""Of pilot runs. The quick ones only place the knots and size the steps."""
 
 _SURE_SLOWING = 12
-"""One rehearsal foretells the variance of a schedule that is slower by at most this factor."""
+"""One pilot run foretells the variance of a schedule that is slower by at most this factor."""
 
 _BEARABLE = 2.0
 """A variance that many particles can cope with, if going slower does not lower it."""
@@ -106,7 +106,7 @@ def cross(
     return works, accepted.mean(axis=0) / schedule.moves
 
 
-class Rehearsal(NamedTuple):
+class PilotRun(NamedTuple):
     """A schedule, with the works of some particles that went backwards, in the forward sign."""
 
     schedule: Schedule
@@ -115,7 +115,7 @@ class Rehearsal(NamedTuple):
 
 
 class _Search(NamedTuple):
-    best: Rehearsal
+    best: PilotRun
     next: Schedule
     rounds: Array
     done: Array
@@ -142,17 +142,17 @@ def _refine(bridge: Bridge, old: Schedule, works: Array, rates: Array) -> Schedu
     return old._replace(knots=knots, strides=strides)
 
 
-def rehearse(key: Array, bridge: Bridge, chains: Array, count: int, monitor: Monitor) -> Rehearsal:
+def run_pilots(key: Array, bridge: Bridge, chains: Array, count: int, monitor: Monitor) -> PilotRun:
     """Return a schedule for `count` particles, given some `chains` that follow the target."""
     goal = _VARIANCE * min(count / _FEW, 1) ** 0.5
-    chains, most_moves = chains[:_REHEARSING], 256 + 16 * chains.shape[1]
+    chains, most_moves = chains[:_PILOT_CHAINS], 256 + 16 * chains.shape[1]
 
     def attempt(now: _Search) -> _Search:
-        trial, own = now.next, bits.derive(key, 1, now.rounds)
+        trial, own = now.next, bits.derive(key, streams.SCHEDULE_PILOTS, now.rounds)
         works, rates = cross(own, bridge, trial.backwards(), chains, monitor)
         xp = namespace(now, works)
         works = xp.nan_to_num(-works[:, ::-1], posinf=1e15, neginf=-1e15)
-        seen = Rehearsal(trial, works.sum(axis=1), _variance(works.sum(axis=1)))
+        seen = PilotRun(trial, works.sum(axis=1), _variance(works.sum(axis=1)))
         # Chains that cannot pass between the parts of a domain vary however slowly they go.
         futile = (trial.moves >= 3 * now.best.schedule.moves) & (now.best.variance < _BEARABLE)
         futile &= seen.variance > 0.7 * now.best.variance
@@ -165,6 +165,6 @@ def rehearse(key: Array, bridge: Bridge, chains: Array, count: int, monitor: Mon
         return cast(_Search(when(futile, lambda _: now.best, seen), after, now.rounds + 1, done))
 
     first = Schedule(np.linspace(0, 1, SEGMENTS + 1), np.ones(SEGMENTS), np.ones((), np.int32))
-    nothing = Rehearsal(first, np.zeros(len(chains)), np.asarray(np.inf))
+    nothing = PilotRun(first, np.zeros(len(chains)), np.asarray(np.inf))
     start = cast(_Search(nothing, first, np.zeros((), np.int32), np.array(False)))
     return repeat_while(lambda now: ~now.done, attempt, start, key, bridge, chains).best

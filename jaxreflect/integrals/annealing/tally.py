@@ -13,7 +13,7 @@ _MOST_UNEVEN = 1.0
 """The groups' deviation over their mean, beyond which a 95% interval covers under 90%."""
 
 _BY_CHANCE = (3, 8)
-"""Of the rehearsal's works that top all others: so many, plus this times the expected number."""
+"""Of the pilot run's works that top all others: so many, plus this times the expected number."""
 
 
 def _log_mean(logs: Array, axis: int) -> Array:
@@ -75,35 +75,35 @@ class Tally(NamedTuple):
         """Return the standard error of the log mass."""
         return self.ratios().std(ddof=1) / GROUPS**0.5
 
-    def unseen(self, rehearsed: Array) -> Array:
+    def unseen(self, pilot_works: Array) -> Array:
         """Return the share of the mass that no particle found, or 0 if that may be chance.
 
         Backward works follow the forward ones' law, weighted by `exp(work)` (Crooks, 1999). So
         those above every forward work stand for mass that the estimate leaves out.
         """
-        xp = namespace(self, rehearsed)
-        above = (rehearsed > self.top + 0.1 + 1e-6 * xp.abs(self.top)).sum()
+        xp = namespace(self, pilot_works)
+        above = (pilot_works > self.top + 0.1 + 1e-6 * xp.abs(self.top)).sum()
         with np.errstate(invalid="ignore"):
-            expected = len(rehearsed) * xp.exp(self.top - self.level) / self.particles
+            expected = len(pilot_works) * xp.exp(self.top - self.level) / self.particles
         sure = above > _BY_CHANCE[0] + _BY_CHANCE[1] * expected
-        return xp.where(sure, above / (len(rehearsed) + 1), 0)
+        return xp.where(sure, above / (len(pilot_works) + 1), 0)
 
-    def replicates(self, rehearsed: Array) -> Array:
+    def replicates(self, pilot_works: Array) -> Array:
         """Linearise the log of the mean mass. Their spread takes in rounding and unseen mass."""
-        xp = namespace(self, rehearsed)
-        lack = xp.hypot(xp.log1p(-self.unseen(rehearsed)), self.blur())
+        xp = namespace(self, pilot_works)
+        lack = xp.hypot(xp.log1p(-self.unseen(pilot_works)), self.blur())
         widening = xp.hypot(1, lack / xp.maximum(self.error(), 1e-12))
         return self.log_mass() + widening * (self.ratios() - 1)
 
 
-def judge(tally: Tally, rehearsed: Array) -> None:
+def judge(tally: Tally, pilot_works: Array) -> None:
     """Warn if the estimate may be low."""
     if not np.isfinite(tally.ratios()).all():
         warn(
             "no particle reached the mass, so the log mass is NaN; if logdensity is finite on only "
             "a small part of the domain, make that part the domain"
         )
-    elif (unseen := tally.unseen(rehearsed)) > 0:
+    elif (unseen := tally.unseen(pilot_works)) > 0:
         warn(
             f"about {unseen:.0%} of the mass lies where no particle went, so the log mass is low, "
             "and its stderr has been widened; raise num_particles, or split the domain and add up "

@@ -133,7 +133,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
     def _warm_up(self, program: Program, chains: int, init: Tree) -> tuple[Sampler, Sites]:
         """Return a warmed-up sampler, and what its chains go on from."""
         model = program.as_model()
-        domains, constraint = model.pose(self._constraint)
+        domains, constraint = model.prepare(self._constraint)
         guess = self._strategy and program.starts(self._strategy)
         if init is not None:  # as many points as warm-up has chains
             packed = jnp.atleast_2d(flatten(domains)[1].pack(init, "init_params"))
@@ -195,7 +195,7 @@ class Reflected(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined,mis
 
     def _target(self, program: Program) -> tuple[Target, Names]:
         model = program.as_model()
-        domains, constraint = model.pose(self._constraint)
+        domains, constraint = model.prepare(self._constraint)
         domain, names = flatten(domains, constraint)
         density = probe.workable(names.capture(model.logdensity, "model", domain.dim), domain.dim)
         density, domain = refuse_gradient((density, domain), NO_GRADIENT)

@@ -20,7 +20,7 @@ LogDensity = Callable[[Array], Array]
 DIVERGENCE = 1000
 """The error in energy that counts as a divergence, as in Stan."""
 
-_TIMID_SPREAD = 1.5
+_WIDE_SPREAD = 1.5
 
 _SOUND_HEATING = 3
 """Standard deviations. In d dimensions, a sound path changes the kinetic energy by about √d."""
@@ -73,15 +73,15 @@ class Throttle(NamedTuple):
 
     Attributes:
         stiff: 1 for the directions whose force counts and whose step varies, and 0 for the rest.
-        timid: The share of paths that take a far wider spread. They let a chain pass in one move
-            between places of very different paces.
+        wide_jitter_probability: The share of paths that take a far wider spread. They let a chain
+            pass in one move between places of very different paces.
     """
 
     stiff: Array
     force: Array
     most: Array
     spread: Array
-    timid: Array
+    wide_jitter_probability: Array
 
     @staticmethod
     def idle(dim: int) -> "Throttle":
@@ -94,16 +94,16 @@ class Throttle(NamedTuple):
         return 0.5 * xp.log(xp.minimum(self.most**2, self.force / square))
 
     def log_jitter(self, uniform: Array) -> Array:
-        is_timid = uniform < self.timid
-        rest = (1 - uniform) / (1 - self.timid)
-        spread = jnp.where(is_timid, _TIMID_SPREAD, self.spread)
-        return spread * jnp.log(jnp.where(is_timid, jnp.divide(uniform, self.timid), rest))
+        share = self.wide_jitter_probability
+        is_wide, rest = uniform < share, (1 - uniform) / (1 - share)
+        spread = jnp.where(is_wide, _WIDE_SPREAD, self.spread)
+        return spread * jnp.log(jnp.where(is_wide, jnp.divide(uniform, share), rest))
 
     def chance(self, log_jitter: Array) -> Array:
         """Return the probability density of a value of `log_jitter`."""
-        usual = (1 - self.timid) / self.spread * jnp.exp(log_jitter / self.spread)
-        timid = self.timid / _TIMID_SPREAD * jnp.exp(log_jitter / _TIMID_SPREAD)
-        return jnp.where(log_jitter <= 0, usual + timid, 0)
+        usual = (1 - self.wide_jitter_probability) / self.spread * jnp.exp(log_jitter / self.spread)
+        wide = self.wide_jitter_probability / _WIDE_SPREAD * jnp.exp(log_jitter / _WIDE_SPREAD)
+        return jnp.where(log_jitter <= 0, usual + wide, 0)
 
 
 class Launch(NamedTuple):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.numerics import select
 from jaxreflect.core.types import Array
 from jaxreflect.domains.charts import Chart, Identity
@@ -77,7 +77,7 @@ def jump(
     """Try a jump in each factor. All but `pieces` are in the chart's coordinates."""
     for i, cover in enumerate(pieces.covers):
         x, log_volume = chart.forward(state.position)
-        y, valid = _propose(bits.derive(noise, 1, i), cover, pieces.domain, x)
+        y, valid = _propose(bits.derive(noise, streams.PIECE_PROPOSALS, i), cover, pieces.domain, x)
         u = chart.inverse(y)
         if not isinstance(chart, Identity):
             # Other coordinates stay as they are, even where the user's could not tell them apart.
@@ -87,6 +87,6 @@ def jump(
         here, there = jax.vmap(cover.log_density)(jnp.stack([x, y]))
         gain = landed.logdensity - state.logdensity + log_volume - chart.forward(u)[1]
         valid &= (landed.logdensity < jnp.inf) & (there > -jnp.inf)
-        threshold = jnp.log(bits.uniform(bits.derive(noise, 2, i)[0]))
+        threshold = jnp.log(bits.uniform(bits.derive(noise, streams.PIECE_TESTS, i)[0]))
         state = select(valid & (threshold < gain + here - there), landed, state)
     return state

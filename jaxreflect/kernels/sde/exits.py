@@ -46,7 +46,7 @@ class Exit(NamedTuple):
         share: How much of the step comes before, or 1.
         point: On the wall, and not wrapped.
         absorbs: Whether the wall is absorbing there, and not a stiff Robin wall.
-        back: From `point` to the crossing, if only a second look found the wall to absorb.
+        back: From `point` to the crossing, if only the boundary correction makes the wall absorb.
     """
 
     found: Array
@@ -63,7 +63,7 @@ class Absorber(NamedTuple):
         region: Is positive where the wall absorbs.
         stiffness: Gives -γ at a point of the wall, if that may be large.
         has_edges: Whether either may jump along the wall.
-        collect: Gives what a unit of weight yields at an exit. Without it, luck decides whether
+        collect: Gives what a unit of weight yields at an exit. Without it, chance decides whether
             the whole path is absorbed.
     """
 
@@ -195,12 +195,12 @@ def absorb(
     direction: Direction | None,
     x: Array,
     ends: tuple[Array, Array],
-    luck: Array | None,
+    uniform: Array | None,
     active: Array | bool,
 ) -> Absorption:
     """Return how much of a path the walls take, in a step to the first of two opposite `ends`.
 
-    `luck` is uniform on (0, 1), and is needed unless the absorber collects weights.
+    `uniform` is a variate on (0, 1), and is needed unless the absorber collects weights.
     """
     follower, collect = _Follower(geometry, direction, absorber), absorber.collect
 
@@ -212,7 +212,7 @@ def absorb(
         ahead, behind = (Exit(*(field[i] for field in both)) for i in range(2))
         total = ahead.share + behind.share
         turn = jnp.maximum(ahead.share - behind.share, 0) / jnp.where(total > 0, total, 1)
-        turn = turn if luck is None else jnp.asarray(luck < turn, turn.dtype)
+        turn = turn if uniform is None else jnp.asarray(uniform < turn, turn.dtype)
         chances = jnp.where(ahead.found, 1 - turn, 0), turn
 
         def mean(of: Callable[[Exit], Tree]) -> Tree:

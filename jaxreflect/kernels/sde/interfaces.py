@@ -51,7 +51,7 @@ def _links(share: Array, contrast: Array, speed: Array) -> jax.Array:
     return jnp.stack([lengths, jnp.where(adjacent, beside, further)])
 
 
-def _choose(ahead: Array, behind: Array, luck: Array) -> tuple[Array, Array]:
+def _choose(ahead: Array, behind: Array, uniform: Array) -> tuple[Array, Array]:
     """Return the length of a step and of its opposite. It keeps its sign where the odds allow."""
     total = jnp.maximum(ahead[1].sum() + behind[1].sum(), 1)
     forth, back = (2 * side[1].sum() / total for side in (ahead, behind))
@@ -60,17 +60,17 @@ def _choose(ahead: Array, behind: Array, luck: Array) -> tuple[Array, Array]:
     def length(side: Array, within: Array) -> Array:
         return jnp.where(within * side[1].sum() < side[1, 1], side[0, 1], side[0, 0])
 
-    kept = length(ahead, luck / keep), -behind[0, 0]
-    turned = -length(behind, (luck - keep) / jnp.where(turn > 0, turn, 1)), ahead[0, 0]
+    kept = length(ahead, uniform / keep), -behind[0, 0]
+    turned = -length(behind, (uniform - keep) / jnp.where(turn > 0, turn, 1)), ahead[0, 0]
     rest = jnp.zeros(()), jnp.zeros(())
     lengths: tuple[Array, Array] = select(
-        luck <= keep, kept, select(luck < keep + turn, turned, rest)
+        uniform <= keep, kept, select(uniform < keep + turn, turned, rest)
     )
     return lengths
 
 
 def cross(
-    properties: Properties, geometry: Geometry, x: Array, kick: Array, luck: Array
+    properties: Properties, geometry: Geometry, x: Array, kick: Array, uniform: Array
 ) -> tuple[Array, Array, Array]:
     """Return the random part of a step and of its opposite, and whether the first crosses."""
 
@@ -115,7 +115,7 @@ def cross(
 
     def settle(_: Tree) -> Tree:
         ahead, behind = jax.lax.map(links, tuple(map(jnp.stack, zip(*sides, strict=True))))
-        return _choose(ahead, behind, luck)
+        return _choose(ahead, behind, uniform)
 
     sides = look(1.0), look(-1.0)
     taken, other = sparsely(sides[0][0] | sides[1][0], settle, (jnp.ones(()), -jnp.ones(())))

@@ -59,11 +59,11 @@ def advance(
     *,
     absorber: exits.Absorber | None = None,
     active: Array | bool = True,
-    luck: Array | None = None,
+    uniforms: Array | None = None,
 ) -> tuple[Array, Reflection]:
     """Take a `step` with a bound equation, and pass each contact to `visit`.
 
-    With an `absorber`, a chain that is not `active` stays where it is. `luck` has a uniform number
+    With an `absorber`, a chain that is not `active` stays where it is. `uniforms` has a number
     for any interfaces, and then one for an absorber that collects no weights.
     """
     kick: Array
@@ -72,8 +72,8 @@ def advance(
         kick = fading.cut(functools.partial(sde._sigma, t), domain, x, centre, kick)
     kicks = [kick, -kick]
     if sde._has_interfaces:
-        assert sde._medium is not None and luck is not None
-        *kicks, crossed = interfaces.cross(sde._medium.properties, domain, x, kick, luck[0])
+        assert sde._medium is not None and uniforms is not None
+        *kicks, crossed = interfaces.cross(sde._medium.properties, domain, x, kick, uniforms[0])
         # A drift from one material would be far too strong, or too weak, in the next.
         landing = jnp.where(crossed, domain.wrap(x + kicks[0]), x)
         centre = x + h * sde.drift(t, landing)
@@ -81,7 +81,7 @@ def advance(
     if absorber is None:
         return wrap(domain, *reflect(sde, domain, t, x, trial, visit, visits))
 
-    own = None if luck is None or absorber.collect is not None else luck[-1]
+    own = None if uniforms is None or absorber.collect is not None else uniforms[-1]
     taken = exits.absorb(absorber, domain, sde._heading(t), x, (trial, opposite), own, active)
     active = (taken.chance < 1) & active
     new, wall = reflect(

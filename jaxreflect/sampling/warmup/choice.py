@@ -43,7 +43,7 @@ def with_singularity(target: Target, point: Array) -> Target:
     rows = np.arange(len(axes))
     points = np.tile(point, (len(axes), 1))
     points[rows, axes] = reach[sides, axes]
-    _, values, gradients = probe.look(replace(target, box_walls=None), points)
+    _, values, gradients = probe.value_and_grad(replace(target, box_walls=None), points)
     slopes = gradients[rows, axes] * (2 * sides - 1)
     singular = np.isfinite(values) & (slopes > -0.95) & (slopes != 0)
     return replace(target, singular=bool(singular.any()))
@@ -60,7 +60,7 @@ def _misfit(target: Target, points: Array) -> float:
     This is the error of the trapezoid rule for the change of the log density between two of them,
     which no linear map of the coordinates alters. Dimensions add to it like independent errors.
     """
-    u, values, gradients = probe.look(target, probe.from_user(target, points))
+    u, values, gradients = probe.value_and_grad(target, probe.from_user(target, points))
     rises = 0.5 * (np.diff(u, axis=0) * (gradients[1:] + gradients[:-1])).sum(axis=1)
     errors = np.nan_to_num(np.abs(np.diff(values) - rises), nan=np.inf)
     return float(np.median(errors)) / target.dim**0.5

@@ -12,7 +12,7 @@ from jaxreflect.core.host import namespace
 from jaxreflect.core.numerics import product
 from jaxreflect.core.types import Array
 from jaxreflect.sampling import probe
-from jaxreflect.sampling.chain import Guide, Tuning
+from jaxreflect.sampling.chain import SurrogateGradient, Tuning
 from jaxreflect.sampling.target import Target
 from jaxreflect.sampling.warmup import metric
 
@@ -32,7 +32,7 @@ def _as_matrix(scale: Array) -> Array:
     return scale if scale.ndim == 2 else namespace(scale).diag(scale)
 
 
-def regress(points: Array, gradients: Array, scale: Array) -> Guide:
+def regress(points: Array, gradients: Array, scale: Array) -> SurrogateGradient:
     """Return the linear force that is closest to the gradients at some points."""
     xp, dim = namespace(points, gradients, scale), points.shape[1]
     centre, pull = points.mean(axis=0), gradients.mean(axis=0)
@@ -41,16 +41,18 @@ def regress(points: Array, gradients: Array, scale: Array) -> Guide:
     gram = product(white.T, white)
     gram += (1e-7 * xp.trace(gram) / dim + 1e-30) * np.eye(dim)
     slope = product(xp.linalg.solve(gram, product(white.T, gradients - pull)).T, units)
-    return Guide(pull - product(slope, centre), slope, np.array(False))
+    return SurrogateGradient(pull - product(slope, centre), slope, np.array(False))
 
 
-def error(guide: Guide, points: Array, gradients: Array, scale: Array) -> Array:
+def error(guide: SurrogateGradient, points: Array, gradients: Array, scale: Array) -> Array:
     """Return the mean square error of a guide's force, in units of a scale."""
     misses = gradients - guide.offset - product(points, guide.slope.T)
     return (metric.pulls(scale, misses) ** 2).sum(axis=1).mean()
 
 
-def fit(points: Array, gradients: Array, scale: Array, earlier: Guide | None) -> Guide:
+def fit(
+    points: Array, gradients: Array, scale: Array, earlier: SurrogateGradient | None
+) -> SurrogateGradient:
     """Fit a guide, which is trusted if the `earlier` one predicted these fresh gradients."""
     guide = regress(points, gradients, scale)
     if earlier is None:
@@ -59,14 +61,16 @@ def fit(points: Array, gradients: Array, scale: Array, earlier: Guide | None) ->
     return guide._replace(trusted=(error(earlier, points, gradients, scale) < _MOST_ERROR) & finite)
 
 
-def from_moments(centre: Array, scale: Array) -> Guide:
+def from_moments(centre: Array, scale: Array) -> SurrogateGradient:
     """Return the force of a Gaussian, for a density that has no gradient to fit."""
     units = metric.inverse(_as_matrix(scale))
     slope = -product(units.T, units)
-    return Guide(-product(slope, centre), slope, np.array(True))
+    return SurrogateGradient(-product(slope, centre), slope, np.array(True))
 
 
-def learn(target: Target, tuning: Tuning, centre: Array, points: Array, gradients: Array) -> Guide:
+def learn(
+    target: Target, tuning: Tuning, centre: Array, points: Array, gradients: Array
+) -> SurrogateGradient:
     """Return the guide for the chains as they now are."""
     if isinstance(target.logdensity, probe.Underivable):
         return from_moments(centre, tuning.scale)

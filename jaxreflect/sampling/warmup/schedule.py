@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import eagerly, repeat_while
 from jaxreflect.core.pytree import replace
 from jaxreflect.core.types import Array
@@ -65,7 +65,9 @@ class Schedule:
         self, name: str, target: Target, points: Array, tuning: Tuning, spent: Array
     ) -> tuple[Target, Progress]:
         """Put chains at some points, or where the checkpoint has them under `name`."""
-        now = tuner.begin(target, self.options, Chain.at(probe.look(target, points)), tuning)
+        now = tuner.begin(
+            target, self.options, Chain.at(probe.value_and_grad(target, points)), tuning
+        )
         now = now._replace(transitions=now.transitions + spent)
         if (
             saved := self.monitor.recall(f"tuning/{name}", (target.outer, target.box, now))
@@ -81,7 +83,7 @@ class Schedule:
         first = now.chains.state.position
 
         def step(now: Progress) -> Progress:
-            key = bits.derive(self.key, 3, now.transitions)
+            key = bits.derive(self.key, streams.WARM_UP, now.transitions)
             chains, seen = window.take(key, target, now.tuning, now.chains, self.monitor)
             now = tuner.learn(target, self.options, now._replace(chains=chains), seen)
             _refuse_runaways(self.distribution, target, first, chains.state.position)

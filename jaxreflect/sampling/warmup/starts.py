@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import cast, eagerly, float_type, namespace, show
 from jaxreflect.core.numerics import product
 from jaxreflect.core.types import Array
@@ -160,7 +160,11 @@ def first_metric(target: Target, options: Options, found: Found) -> Array:
         offsets = within_pieces(target, points)
         scale = xp.minimum(scale, xp.maximum(3 * xp.abs(offsets).mean(axis=0), _FINEST * scale))
     deviations = metric.centred(offsets / scale)[1]
-    forces = None if target.is_flat else metric.centred(probe.look(target, points)[2] * scale)[1]
+    forces = (
+        None
+        if target.is_flat
+        else metric.centred(probe.value_and_grad(target, points)[2] * scale)[1]
+    )
     proposal = metric.propose(deviations, forces, max(1 - 4 * dim / count, 0), full)
     return metric.blend(xp.diag(scale) if full else scale, proposal, 0.99)
 
@@ -171,7 +175,7 @@ def deal(key: Array, found: Found, chains: int) -> Array:
     lowest = xp.quantile(found.log_mass, 0.75) - (_PLAUSIBLE[0] + _PLAUSIBLE[1] * dim)
     source = climb.survivors(found.log_mass >= lowest)
     points, widths, _ = jax.tree.map(lambda x: xp.asarray(x)[source], found)
-    first = (bits.derive(key, 4)[0] % np.uint32(count)).astype(np.int32)
+    first = (bits.derive(key, streams.FIRST_POINTS)[0] % np.uint32(count)).astype(np.int32)
     index = (first + np.arange(FAMILIES - _OUTPOSTS)) % count
     index = xp.concatenate([index, modes.far_apart(points, widths, first, _OUTPOSTS + 1)[1:]])
     return points[index[np.arange(chains) % FAMILIES]]

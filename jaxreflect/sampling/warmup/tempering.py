@@ -9,7 +9,7 @@ import itertools
 import jax
 import numpy as np
 
-from jaxreflect.core import bits
+from jaxreflect.core import bits, streams
 from jaxreflect.core.host import cast, is_traced, namespace
 from jaxreflect.core.types import Array
 from jaxreflect.sampling import probe
@@ -50,7 +50,7 @@ def _cover(job: Schedule, target: Target, found: Found, spent: Array) -> tuple[P
     now, fits = _fit(job, "modes0", target, found, spent)
     if is_traced(fits) or has_good_jumps(target):
         return now, fits
-    values = probe.look(target, found.points).logdensity
+    values = probe.value_and_grad(target, found.points).logdensity
     for count in itertools.count(1):
         if not (missed := modes.unexplained(fits, found.points, values)).any():
             break
@@ -72,7 +72,9 @@ def tempered(job: Schedule, points: Array, spent: Array) -> tuple[Target, Progre
     """Warm up from some of the user's points, with `spent` transitions taken already."""
     count = _SCOUT_BATCHES * probe.batch_size(job.distribution.logdensity)
     scouts = points[np.arange(count) % len(points)]
-    found = starts.find(bits.derive(job.key, 20), job.distribution, scouts, tempered=True)
+    found = starts.find(
+        bits.derive(job.key, streams.MODE_SEARCH), job.distribution, scouts, tempered=True
+    )
     target, found = starts.centre_on(job.distribution.for_tempering().frame, found)
     job.check_precision(target, found.points)
     now, fits = _cover(job, target, found, spent)

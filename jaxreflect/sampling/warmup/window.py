@@ -49,7 +49,7 @@ def take(
     result = run(key, walk_for(target, tuning), chains, stops, slots=SLOTS, monitor=monitor)
     chains = result.state
     if tuning.guide is not None:  # a guided path leaves the true gradient out
-        true = cast(probe.look(target, chains.state.position).logdensity_grad)
+        true = cast(probe.value_and_grad(target, chains.state.position).logdensity_grad)
         chains = chains._replace(state=chains.state._replace(logdensity_grad=true))
     pooled = (result.records[:2], result.totals, chains.state)
     (positions, values), totals, last = cast(
@@ -60,7 +60,9 @@ def take(
     if more and not target.is_flat and tuning.scale.ndim == 2:
         earlier = positions[:, -1 - more : -1].swapaxes(0, 1).reshape(-1, target.dim)
         sites = xp.concatenate([sites, earlier])
-        gradients = xp.concatenate([gradients, probe.look(target, earlier).logdensity_grad])
+        gradients = xp.concatenate(
+            [gradients, probe.value_and_grad(target, earlier).logdensity_grad]
+        )
     rates = [totals[name].mean() / stops[-1] for name in ("accuracy", "divergent", "bounces")]
     return chains, Window(
         positions, values, sites, gradients, totals["accepted"] / stops[-1], *rates
