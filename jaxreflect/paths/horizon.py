@@ -1,4 +1,4 @@
-"""How long a reflected diffusion takes to forget where it started."""
+"""The mixing time of a reflected diffusion, from a pilot run."""
 
 from typing import NamedTuple
 

@@ -1,9 +1,11 @@
 """Finding the mass, wherever and however wide it is.
 
-Each scout has a stride for each coordinate, and steps by it, uphill with the odds of Barker's
-proposal (Livingstone and Zanella, 2022). A stride grows until it overshoots, and then shrinks.
+Each member of an initial ensemble has a stride for each coordinate, and steps by it, uphill with
+the odds of Barker's proposal (Livingstone and Zanella, 2022). A stride grows until it overshoots,
+and then shrinks.
+
 Far from the mass that is a climb by the gradient's signs, which knows no units and crosses a
-factor of 10¹² in some thirty steps. Within the mass it is a rough sampler, so scouts do not fall
+factor of 10¹² in some thirty steps. Within the mass it is a rough sampler, so members do not fall
 down the neck of a funnel, as an optimiser would.
 """
 
@@ -22,7 +24,7 @@ from jaxreflect.sampling import probe
 from jaxreflect.sampling.target import Target
 
 _ROUND = 6
-"""Steps between looks at the scouts' progress."""
+"""Steps between looks at the ensemble's progress."""
 
 _MOST_ROUNDS = 40
 _LONGEST_LOG_STRIDE = 2.0
@@ -35,12 +37,12 @@ _NEGLIGIBLE = (20.0, 1.5)
 """Nats, and nats for each dimension. Strides underrate the mass of a correlated mode."""
 
 _HEATS = 4.0 ** np.arange(8)
-"""The temperatures to which tempered scouts are raised. Each round halves them."""
+"""The temperatures to which a tempered ensemble is raised. Each round halves them."""
 
 _CLIMBING, _COOLING, _SPREADING, _DONE = range(4)
 
 
-class Scouts(NamedTuple):
+class InitialEnsemble(NamedTuple):
     """Points of the frame's box. Densities and lengths refer to the frame's own coordinates.
 
     Attributes:
@@ -59,12 +61,12 @@ class Scouts(NamedTuple):
 
     @property
     def log_mass(self) -> Array:
-        """Roughly, of the place where each scout is."""
+        """Roughly, of the place where each member is."""
         return self.logdensity + namespace(self).log(self.widths).sum(axis=1)
 
 
 class _Search(NamedTuple):
-    scouts: Scouts
+    ensemble: InitialEnsemble
     rounds: Array
     stage: Array
 
@@ -101,25 +103,29 @@ def _longest(frame: Target) -> Array:
     return longest if cell is None else xp.where(cell.periods > 0, cell.periods / 4, longest)
 
 
-def _step(frame: Target, scouts: Scouts, words: Array, longest: Array) -> Scouts:
-    xp, dim = namespace(frame, scouts, words), frame.dim
+def _step(
+    frame: Target, ensemble: InitialEnsemble, words: Array, longest: Array
+) -> InitialEnsemble:
+    xp, dim = namespace(frame, ensemble, words), frame.dim
     toss, size, pick = (
         ((words >> shift) & 1023).astype(np.int32) / 1024 + 1 / 2048 for shift in (0, 10, 20)
     )
     # After a failure, moving a random half of the coordinates shows in time which are at fault.
-    active = (scouts.failures[:, None] == 0) | (pick < 0.5) | (pick == pick.min(axis=1)[:, None])
-    lengths = scouts.strides * (0.5 + size) * active
-    power = 1 / scouts.heat[:, None]
-    steps = xp.where(xp.log(toss / (1 - toss)) < lengths * scouts.gradient * power, 1, -1) * lengths
-    points = displace(frame, scouts.points, steps)
+    active = (ensemble.failures[:, None] == 0) | (pick < 0.5) | (pick == pick.min(axis=1)[:, None])
+    lengths = ensemble.strides * (0.5 + size) * active
+    power = 1 / ensemble.heat[:, None]
+    steps = (
+        xp.where(xp.log(toss / (1 - toss)) < lengths * ensemble.gradient * power, 1, -1) * lengths
+    )
+    points = displace(frame, ensemble.points, steps)
     value, gradient = _visit(frame, points)
 
     valid = value > -np.inf
-    steered = (scouts.gradient != 0).any(axis=1)
+    steered = (ensemble.gradient != 0).any(axis=1)
     slack = xp.where(steered, 1 + dim / 4, 1) * -xp.log(size[:, 0])
-    blur = 1e-6 * xp.abs(scouts.logdensity)
-    taken = (value - scouts.logdensity + blur) * power[:, 0] > -slack
-    before, after = steps * scouts.gradient * power, steps * gradient * power
+    blur = 1e-6 * xp.abs(ensemble.logdensity)
+    taken = (value - ensemble.logdensity + blur) * power[:, 0] > -slack
+    before, after = steps * ensemble.gradient * power, steps * gradient * power
     overshot = valid[:, None] & (after < -1.5) & (before - after > 1)
     failed = ~taken & ~overshot.any(axis=1)
     # Shrink to where the slope turned, but no further than the width that its change implies.
@@ -127,22 +133,22 @@ def _step(frame: Target, scouts: Scouts, words: Array, longest: Array) -> Scouts
     shrink = xp.clip(xp.maximum(before / turn, turn**-0.5), 0.1, 0.6)
     hurry = (after > 2) | (abs(before) + abs(after) < 0.1)
     growth = xp.where(taken[:, None], xp.where(hurry, 2.5, 1.15), 1)
-    retreat = xp.where(scouts.failures < 2, 0.5, 0.2)[:, None]
+    retreat = xp.where(ensemble.failures < 2, 0.5, 0.2)[:, None]
     factor = xp.where(overshot, shrink, xp.where(failed[:, None], retreat, growth))
-    strides = xp.clip(scouts.strides * xp.where(active, factor, 1), extended(1e-30), longest)
-    return Scouts(
-        xp.where(taken[:, None], points, scouts.points),
-        xp.where(taken, value, scouts.logdensity),
-        xp.where(taken[:, None], gradient, scouts.gradient),
+    strides = xp.clip(ensemble.strides * xp.where(active, factor, 1), extended(1e-30), longest)
+    return InitialEnsemble(
+        xp.where(taken[:, None], points, ensemble.points),
+        xp.where(taken, value, ensemble.logdensity),
+        xp.where(taken[:, None], gradient, ensemble.gradient),
         strides,
-        xp.sqrt(scouts.widths * xp.sqrt(scouts.widths * strides)),
-        xp.where(failed, scouts.failures + 1, 0).astype(np.int32),
-        scouts.heat,
+        xp.sqrt(ensemble.widths * xp.sqrt(ensemble.widths * strides)),
+        xp.where(failed, ensemble.failures + 1, 0).astype(np.int32),
+        ensemble.heat,
     )
 
 
-def _is_busy(before: Scouts, after: Scouts) -> Array:
-    """Tell whether the best scout, or a fair share of them, still climbs or changes its strides."""
+def _is_busy(before: InitialEnsemble, after: InitialEnsemble) -> Array:
+    """Tell whether the best member, or a fair share, still climbs or changes its strides."""
     xp, dim = namespace(before, after), before.points.shape[1]
     chance = 4 + 3 * dim**0.5 + 1e-5 * xp.abs(after.logdensity)
     climbing = after.logdensity - before.logdensity > chance
@@ -159,16 +165,16 @@ def survivors(good: Array) -> Array:
     return xp.where(good, own, xp.argsort(~good, stable=True)[own % xp.maximum(good.sum(), 1)])
 
 
-def _matters(scouts: Scouts) -> Array:
-    masses, dim = scouts.log_mass, scouts.points.shape[1]
+def _matters(ensemble: InitialEnsemble) -> Array:
+    masses, dim = ensemble.log_mass, ensemble.points.shape[1]
     margin = _NEGLIGIBLE[0] + _NEGLIGIBLE[1] * dim + 1e-5 * abs(masses.max())
     return masses >= masses.max() - margin
 
 
-def _cull(scouts: Scouts) -> Scouts:
-    """Replace the scouts of places with next to no mass by copies of the others."""
-    source = survivors(_matters(scouts))
-    return jax.tree.map(lambda x: namespace(scouts).asarray(x)[source], scouts)
+def _cull(ensemble: InitialEnsemble) -> InitialEnsemble:
+    """Replace the members at places with next to no mass by copies of the others."""
+    source = survivors(_matters(ensemble))
+    return jax.tree.map(lambda x: namespace(ensemble).asarray(x)[source], ensemble)
 
 
 def _first_strides(frame: Target, points: Array) -> Array:
@@ -180,36 +186,41 @@ def _first_strides(frame: Target, points: Array) -> Array:
     return xp.where(longest < extended(_ENDLESS), longest / 4, free)
 
 
-def find_mass(key: Array, frame: Target, points: Array, *, tempered: bool = False) -> Scouts:
+def find_mass(
+    key: Array, frame: Target, points: Array, *, tempered: bool = False
+) -> InitialEnsemble:
     """Climb from some points of the frame's box.
 
-    If `tempered`, the scouts are then heated and cooled, to find modes near those that they reach.
+    If `tempered`, it is then heated and cooled, to find modes near those that it reaches.
     """
     count, dim = points.shape
     points, longest = displace(frame, points, np.zeros((count, dim))), _longest(frame)
     strides = _first_strides(frame, points)
     rest = (strides, strides, np.zeros(count, np.int32), np.ones(count))
-    first = Scouts(points, *_visit(frame, points), *rest)
+    first = InitialEnsemble(points, *_visit(frame, points), *rest)
 
     def take_round(search: _Search) -> _Search:
         rows = np.arange(count, dtype=np.uint32)
         words = bits.words(bits.derive(key, streams.MASS_SEARCH, search.rounds), rows, _ROUND * dim)
         words = words.T.reshape(count, _ROUND, dim)
 
-        def step(loop: tuple[Array, Scouts]) -> tuple[Array, Scouts]:
+        def step(loop: tuple[Array, InitialEnsemble]) -> tuple[Array, InitialEnsemble]:
             return loop[0] + 1, _step(frame, loop[1], words[:, loop[0]], longest)
 
-        first_step: tuple[Array, Scouts] = (np.array(0, np.int32), search.scouts)
-        scouts = repeat_while(lambda loop: loop[0] < _ROUND, step, first_step, words, frame)[1]
-        xp, stage, rounds = namespace(scouts), search.stage, search.rounds + 1
+        first_step: tuple[Array, InitialEnsemble] = (np.array(0, np.int32), search.ensemble)
+        ensemble = repeat_while(lambda loop: loop[0] < _ROUND, step, first_step, words, frame)[1]
+        xp, stage, rounds = namespace(ensemble), search.stage, search.rounds + 1
         patient = rounds < _MOST_ROUNDS * xp.where(stage == _COOLING, 2, 1)
-        over = ~(_is_busy(search.scouts, scouts) & patient) | (stage == _SPREADING)
+        over = ~(_is_busy(search.ensemble, ensemble) & patient) | (stage == _SPREADING)
         stage = stage + over * xp.where((stage == _CLIMBING) & (not tempered), 2, 1)
-        heat = xp.where(over & (stage == _COOLING), np.resize(_HEATS, count), scouts.heat / 2)
-        scouts, arrived = scouts._replace(heat=xp.maximum(heat, 1)), over & (stage == _SPREADING)
-        stage = stage + (arrived & (_matters(scouts).mean() > 0.75))  # many copies must spread
-        scouts = when(arrived, _cull, scouts)
-        return _Search(scouts, rounds, stage.astype(np.int32))
+        heat = xp.where(over & (stage == _COOLING), np.resize(_HEATS, count), ensemble.heat / 2)
+        ensemble, arrived = (
+            ensemble._replace(heat=xp.maximum(heat, 1)),
+            over & (stage == _SPREADING),
+        )
+        stage = stage + (arrived & (_matters(ensemble).mean() > 0.75))  # many copies must spread
+        ensemble = when(arrived, _cull, ensemble)
+        return _Search(ensemble, rounds, stage.astype(np.int32))
 
     search = _Search(first, np.array(0, np.int32), np.array(_CLIMBING, np.int32))
-    return repeat_while(lambda s: s.stage < _DONE, take_round, search, key, frame).scouts
+    return repeat_while(lambda s: s.stage < _DONE, take_round, search, key, frame).ensemble

@@ -58,7 +58,7 @@ def _mirror_tuning(warm: Warm, step_size: Array | None, sigma: Array | None) -> 
     """
     target, tuning = warm.target, warm.tuning
     scale = user_scale(target, tuning.scale, warm.centre)
-    # The time to forget, in units of the metric. Even a Gaussian's correlation lasts for 2.
+    # The autocorrelation time, in units of the metric. Even a Gaussian's correlation lasts for 2.
     memory = jnp.maximum(tuning.thin * (tuning.path_length / 1.5) ** 2, 3)
     if sigma is None:
         sigma = (

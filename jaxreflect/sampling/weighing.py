@@ -227,11 +227,11 @@ def _anchors(frame: Target, points: Array) -> Array:
     if frame.logdensity is None:
         return points[:_ANCHORS]
     count = probe.batch_size(frame.logdensity)
-    scouts = climb.find_mass(_FIXED_KEY, frame, probe.user_to_box(frame, points[:count]))
-    xp = namespace(scouts)
+    ensemble = climb.find_mass(_FIXED_KEY, frame, probe.user_to_box(frame, points[:count]))
+    xp = namespace(ensemble)
     # The better half, but not just the very best, which would all be in one place.
-    order = xp.argsort(-scouts.log_mass)[: count // 2 : count // 2 // _ANCHORS]
-    return probe.box_to_user(frame, xp.asarray(scouts.points)[order])
+    order = xp.argsort(-ensemble.log_mass)[: count // 2 : count // 2 // _ANCHORS]
+    return probe.box_to_user(frame, xp.asarray(ensemble.points)[order])
 
 
 def _finest(cover: Cover, masses: Array) -> Array:

@@ -35,7 +35,7 @@ _MOST = 0xFFFF
 
 def stored_name(field: str) -> str:
     """Return what files call a field. One that the code has renamed keeps its first name there."""
-    return {"wide_jitter_probability": "timid"}.get(field, field)
+    return {"wide_jitter_probability": "timid", "converged_windows": "calm"}.get(field, field)
 
 
 def flatten(tree: Tree, prefix: str) -> dict[str, Array]:

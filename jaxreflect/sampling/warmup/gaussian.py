@@ -1,4 +1,4 @@
-"""Finding the mass in a polytope of many dimensions, where walls stop nearly every scout's step.
+"""Finding the mass in a polytope of many dimensions, where walls stop nearly every uphill step.
 
 Presolve's Gaussian fit is continued with the density's own gradient and curvature. For a Gaussian
 likelihood that is as good as the fit to the uniform distribution. Warm-up mends what it gets wrong.
@@ -19,10 +19,10 @@ from jaxreflect.sampling.distribution import Distribution, inner_points
 from jaxreflect.sampling.target import Target, build
 
 _LEAST_DIMENSIONS = 16
-"""In fewer, scouts do well, and they also find separate modes."""
+"""In fewer, the initial ensemble does well, and it also finds separate modes."""
 
 _USABLE = 1.0
-"""The error of a fit that is still a better start than scouts would find."""
+"""The error of a fit that is still a better start than the initial ensemble would find."""
 
 
 def _bend(target: Target, walls: Facets, frame: Frame) -> tuple[np.ndarray, np.ndarray]:

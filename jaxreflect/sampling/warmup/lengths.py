@@ -22,7 +22,7 @@ _HIGHEST_GOAL = 0.97
 
 _LONGEST = 6.0
 """Widths of the target. Past half of this a path in a Gaussian turns back, and its correlation no
-longer shows that it is too long, so only a calm warm-up may go there."""
+longer shows that it is too long, so only a converged warm-up may go there."""
 
 ROUNDED_PATH, ROUNDED_THIN = 2.0, 2
 """In a whitened polytope, most coordinates bounce between a wall and the push of the others, with

@@ -1,4 +1,4 @@
-"""Checking, on the last draws of warm-up, that the chains forget where they were."""
+"""Checking, on the last draws of warm-up, that the chains' autocorrelation is low."""
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def memory(recent: Array) -> Array:
 
 
 def thinning(target: Target, tuning: Tuning, memory: Array, funnel: Array) -> tuple[Array, Array]:
-    """Return whether the chains forget fast enough, and the thinning to try if they do not."""
+    """Return whether the autocorrelation is low enough, and the thinning to try if it is not."""
     xp = namespace(tuning, memory)
     steps = tuning.path_length / tuning.step_size
     evaluations = steps if tuning.guide is None else xp.where(tuning.guide.trusted, 1, steps)
@@ -59,9 +59,9 @@ def thinning(target: Target, tuning: Tuning, memory: Array, funnel: Array) -> tu
     most = xp.clip(xp.minimum(_MOST_STEPS / steps, affordable), tuning.thin, _MOST_THIN)
     factor = xp.clip(np.log(_AIM / 3) / xp.log(xp.clip(memory, _AIM / 3, 0.99)), 1.5, 4)
     strict = ((tuning.thin > 1) | funnel) & (tuning.thin < xp.floor(most))
-    forgets = memory < xp.where(strict, _AIM, _TOLERABLE)
-    thin = xp.where(forgets, tuning.thin, xp.minimum(xp.ceil(tuning.thin * factor), most))
-    return forgets, thin.astype(np.int32)
+    mixes = memory < xp.where(strict, _AIM, _TOLERABLE)
+    thin = xp.where(mixes, tuning.thin, xp.minimum(xp.ceil(tuning.thin * factor), most))
+    return mixes, thin.astype(np.int32)
 
 
 def are_grouped(recent: Array, scale: Array, gap: float, lone: bool = True) -> bool:

@@ -1,4 +1,4 @@
-"""Fitting a Gaussian to each mode that the scouts found.
+"""Fitting a Gaussian to each mode that the initial ensemble found.
 
 Each Gaussian first has chains of its own, which stay where they are. Once chains jump, each counts
 towards the Gaussians that it belongs to.
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 15.0
 """Nats, plus one for each dimension, by which a mode that is kept may be below the largest."""
 
 _SURPRISE = 3.0
-"""Nats by which a scout's density, over the mixture's, must exceed any chain's to be news."""
+"""Nats by which a member's density, over the mixture's, must exceed any chain's to be news."""
 
 _EVEN_SHARE = 0.1
 """Of the jumps go to all modes alike, so that one whose weight was underrated is soon filled."""
@@ -77,7 +77,7 @@ def _assemble(means: Array, scales: Array, weights: Array, jumps: Array) -> Mixt
 
 
 def seed(points: Array, widths: Array, log_mass: Array, dense: bool) -> tuple[Mixture, Array]:
-    """Return Gaussians at scouts that are far apart, and those scouts' indices."""
+    """Return Gaussians at members of the ensemble that are far apart, and their indices."""
     xp = namespace(points, widths, log_mass)
     chosen = far_apart(points, widths, xp.argmax(log_mass), ROUND)
     scales = xp.asarray(widths)[chosen]

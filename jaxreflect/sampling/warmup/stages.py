@@ -52,7 +52,7 @@ class Warm(NamedTuple):
 def _begin(
     job: Schedule, kernel: str, found: Found, given: Array | None, spent: Array = _NONE_SPENT
 ) -> tuple[Target, Progress]:
-    """Start one kernel's chains at the scouts' places, or at `given` points of the user's."""
+    """Start one kernel's chains at the initial ensemble, or at `given` points of the user's."""
     target, found = starts.centre_on(job.distribution.target(kernel), found)
     pooled = max(job.chains, LEAST_CHAINS)
     if given is None:
@@ -97,8 +97,8 @@ def _plain(job: Schedule, given: Array | None) -> tuple[Target, Progress]:
         frame = starts.centre_on(distribution.frame, found)[0] if kernel == "auto" else None
     else:
         found, given = starts.find(job.key, distribution, points[:count]), None
-        frame, scouts = starts.centre_on(distribution.frame, found)
-        job.check_precision(frame, scouts.points)
+        frame, ensemble = starts.centre_on(distribution.frame, found)
+        job.check_precision(frame, ensemble.points)
     if kernel == "auto" and frame is not None:
         kernel = choice.first_kernel(distribution, frame, found.points)
     target, now = _begin(job, kernel, found, given)
@@ -138,9 +138,9 @@ def _check_before_tracing(job: Schedule) -> None:
         found = Found.at(points, distribution.points)
         if distribution.logdensity is not None:
             found = starts.find(np.zeros(2, np.uint32), distribution, points)
-        frame, scouts = starts.centre_on(distribution.frame, found)
-        job.check_precision(frame, scouts.points)
-        _check_functions(distribution, frame, scouts.points)
+        frame, ensemble = starts.centre_on(distribution.frame, found)
+        job.check_precision(frame, ensemble.points)
+        _check_functions(distribution, frame, ensemble.points)
 
 
 def _review(job: Schedule, target: Target, now: Progress, names: Names) -> None:

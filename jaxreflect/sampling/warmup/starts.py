@@ -1,4 +1,4 @@
-"""From the scouts to the chains: coordinates about the mass, a first tuning, and first points."""
+"""From the initial ensemble to the chains: coordinates about the mass, a tuning and starts."""
 
 from typing import NamedTuple
 
@@ -29,13 +29,13 @@ _ON_A_WALL, _DRAWN_IN = 1 - 1e-6, 0.9
 """Shares of the way from the centre to the surface."""
 
 _FINEST = 1e-6
-"""Of the scouts' widths: the least first scale, as float32 could not show a step that was less."""
+"""Of the ensemble's widths: the least first scale, as float32 could not show a shorter step."""
 
 _OUTPOSTS = 4
 """Families of chains that start as far apart as can be, to miss no mode. So few sway no tuning."""
 
 _PLAUSIBLE = (7.0, 0.4)
-"""Nats, and nats for each dimension, by which an outpost's mass may be below a typical scout's."""
+"""Nats, and nats for each dimension, by which an outpost's mass may be below a typical member's."""
 
 
 class Found(NamedTuple):
@@ -93,15 +93,15 @@ def _refuse_invalid(distribution: Distribution, points: Array) -> None:
 
 
 def find(key: Array, distribution: Distribution, starts: Array, *, tempered: bool = False) -> Found:
-    """Take scouts from some of the user's points to the mass."""
+    """Take an initial ensemble from some of the user's points to the mass."""
     frame = distribution.frame
-    scouts = climb.find_mass(key, frame, probe.user_to_box(frame, starts), tempered=tempered)
-    signs = np.random.default_rng(0).choice([-1, 1], scouts.points.shape)
-    beside = climb.displace(frame, scouts.points, signs * scouts.widths)
-    points, neighbours = (probe.box_to_user(frame, y) for y in (scouts.points, beside))
+    ensemble = climb.find_mass(key, frame, probe.user_to_box(frame, starts), tempered=tempered)
+    signs = np.random.default_rng(0).choice([-1, 1], ensemble.points.shape)
+    beside = climb.displace(frame, ensemble.points, signs * ensemble.widths)
+    points, neighbours = (probe.box_to_user(frame, y) for y in (ensemble.points, beside))
     refuse_runaways(distribution, points, extended(RUNAWAY))
     _refuse_invalid(distribution, points)
-    return Found(points, neighbours, scouts.log_mass)
+    return Found(points, neighbours, ensemble.log_mass)
 
 
 def centre_on(target: Target, found: Found) -> tuple[Target, Found]:
@@ -147,7 +147,7 @@ def first_tuning(target: Target, options: Options, scale: Array) -> Tuning:
 
 
 def first_metric(target: Target, options: Options, found: Found) -> Array:
-    """Return the metric that the scouts suggest."""
+    """Return the metric that the initial ensemble suggests."""
     if options.scale is not None:
         return cast(options.scale, float)
     if target.whitened:
@@ -170,7 +170,7 @@ def first_metric(target: Target, options: Options, found: Found) -> Array:
 
 
 def deal(key: Array, found: Found, chains: int) -> Array:
-    """Give each family of chains a scout's place, if that may hold some of the mass."""
+    """Give each family of chains a place of the initial ensemble that may hold some mass."""
     xp, (count, dim) = namespace(key, found), found.points.shape
     lowest = xp.quantile(found.log_mass, 0.75) - (_PLAUSIBLE[0] + _PLAUSIBLE[1] * dim)
     source = climb.survivors(found.log_mass >= lowest)

@@ -1,7 +1,7 @@
 """The warm-up of `"tempered"`: look for modes, fit a Gaussian to each, and tune jumps among them.
 
 Gaussians are fitted in rounds of one size, which share a compilation. Each round starts from the
-scouts that the earlier ones do not explain.
+members of the initial ensemble that the earlier ones do not explain.
 """
 
 import itertools
@@ -21,7 +21,7 @@ from jaxreflect.sampling.warmup.starts import Found
 from jaxreflect.sampling.warmup.tuner import Progress
 from jaxreflect.sampling.weighing import has_good_jumps
 
-_SCOUT_BATCHES = 8
+_ENSEMBLE_BATCHES = 8
 _LONE_WINDOWS = 10
 """In which each Gaussian has chains of its own, and none jumps."""
 
@@ -34,7 +34,7 @@ _CHAINS_PER_MODE = 4
 def _fit(
     job: Schedule, name: str, target: Target, found: Found, spent: Array
 ) -> tuple[Progress, Fits]:
-    """Fit one round of Gaussians, from scouts that are far apart."""
+    """Fit one round of Gaussians, from members of the ensemble that are far apart."""
     mixture, homes = modes.seed(*found, job.options.is_dense(target.dim))
     chains = np.arange(max(job.chains, mixing.CHAINS))
     points = namespace(found, homes).asarray(found.points)[homes[chains % ROUND]]
@@ -46,7 +46,7 @@ def _fit(
 
 
 def _cover(job: Schedule, target: Target, found: Found, spent: Array) -> tuple[Progress, Fits]:
-    """Fit Gaussians until they explain the scouts. Under `jit` there is one round."""
+    """Fit Gaussians until they explain the ensemble. Under `jit` there is one round."""
     now, fits = _fit(job, "modes0", target, found, spent)
     if is_traced(fits) or has_good_jumps(target):
         return now, fits
@@ -70,10 +70,10 @@ def _cover(job: Schedule, target: Target, found: Found, spent: Array) -> tuple[P
 
 def tempered(job: Schedule, points: Array, spent: Array) -> tuple[Target, Progress]:
     """Warm up from some of the user's points, with `spent` transitions taken already."""
-    count = _SCOUT_BATCHES * probe.batch_size(job.distribution.logdensity)
-    scouts = points[np.arange(count) % len(points)]
+    count = _ENSEMBLE_BATCHES * probe.batch_size(job.distribution.logdensity)
+    ensemble = points[np.arange(count) % len(points)]
     found = starts.find(
-        bits.derive(job.key, streams.MODE_SEARCH), job.distribution, scouts, tempered=True
+        bits.derive(job.key, streams.MODE_SEARCH), job.distribution, ensemble, tempered=True
     )
     target, found = starts.centre_on(job.distribution.for_tempering().frame, found)
     job.check_precision(target, found.points)

@@ -1,8 +1,8 @@
 """One turn of warm-up's loop, in which each part of the tuning learns from a window.
 
-While anything changes fast, updates take full effect. Once all is calm the gain falls, so that the
-last windows are averaged. Then the chains' mixing is checked. If they have not forgotten where they
-were, the windows grow longer and tuning goes on. A NaN never counts as calm.
+While anything changes fast, updates take full effect. Once they converge the gain falls, so that
+the last windows are averaged. Then the chains' mixing is checked. If their autocorrelation is still
+high, the windows grow longer and tuning goes on. A NaN never counts as converged.
 """
 
 from typing import NamedTuple
@@ -24,14 +24,14 @@ from jaxreflect.sampling.weighing import within_pieces
 LEAST_CHAINS = 64
 """Fewer chains than this are joined by companions during warm-up."""
 
-_CALM_WINDOWS = 6
+_CONVERGED_WINDOWS = 6
 _PATIENCE = 24
 """Windows after which the mixing is checked though the tuning is restless."""
 
-_CALM_STEP, _CALM_METRIC = 0.4, 0.5
+_CONVERGED_STEP, _CONVERGED_METRIC = 0.4, 0.5
 """Beyond chance: the logs of a change of the step, and of a variance, that count as none."""
 
-_CALM_LAGGING = 0.02
+_CONVERGED_LAGGING = 0.02
 _WINDOWS_TO_SPREAD = 3
 """Before which chains that share a start look correlated, whatever the target."""
 
@@ -58,10 +58,10 @@ class Progress(NamedTuple):
         centre: Of the ensemble, in the kernel's coordinates.
         level: Its mean log density.
         recent: Some chains' last draws, each followed by its log density.
-        calm: For how many windows, roughly, nothing has changed much.
+        converged_windows: For how many windows, roughly, nothing has changed much.
         unchecked: The windows since the mixing was last checked.
         checks: How often it has been.
-        settled: Whether the last check was passed, and in a calm.
+        settled: Whether the last check was passed, after the tuning had converged.
         hopeless: Whether it was failed at the most thinning that is affordable.
     """
 
@@ -74,7 +74,7 @@ class Progress(NamedTuple):
     funnel: funnel.Funnel
     windows: Array = np.array(0, np.int32)
     transitions: Array = np.array(0, np.int32)
-    calm: Array = np.array(0, np.int32)
+    converged_windows: Array = np.array(0, np.int32)
     unchecked: Array = np.array(0, np.int32)
     checks: Array = np.array(0, np.int32)
     settled: Array = np.array(False)
@@ -113,10 +113,14 @@ def learn(target: Target, options: Options, last: Progress, window: Window) -> P
     stretch = lengths.stretch(target, ceiling, old.step_size, window) if free_step else 1.0
     proposal = _propose(target, old, neck, white, forces) if _learns(options, old) else None
 
-    quiet = seen.steady & (lagging <= _CALM_LAGGING) & (abs(xp.log(stretch)) <= _CALM_STEP)
+    quiet = (
+        seen.steady & (lagging <= _CONVERGED_LAGGING) & (abs(xp.log(stretch)) <= _CONVERGED_STEP)
+    )
     quiet &= proposal is None or _is_slight(proposal, seen, neck)
-    calm = xp.where(quiet, now.calm + 1, now.calm // 2).astype(np.int32)
-    gain = 1 / (1 + 0.5 * calm)
+    converged = xp.where(quiet, now.converged_windows + 1, now.converged_windows // 2).astype(
+        np.int32
+    )
+    gain = 1 / (1 + 0.5 * converged)
 
     new = lengths.retune(target, old, stretch, window, white, gain, neck.present)
     if proposal is not None:
@@ -131,9 +135,11 @@ def learn(target: Target, options: Options, last: Progress, window: Window) -> P
         new = new._replace(guide=fitted)
     new = jax.tree.map(lambda value, was: xp.where(xp.isnan(value).any(), was, value), new, old)
     if _needs_dense(target, options, now, window):
-        new, calm = new._replace(scale=np.diag(new.scale)), np.array(0, np.int32)
+        new, converged = new._replace(scale=np.diag(new.scale)), np.array(0, np.int32)
 
-    now = now._replace(tuning=new, centre=seen.centre, level=seen.level, calm=calm)
+    now = now._replace(
+        tuning=new, centre=seen.centre, level=seen.level, converged_windows=converged
+    )
     now = now._replace(ceiling=ceiling, funnel=neck, transitions=now.transitions + DRAWS * old.thin)
     now = cast(now._replace(windows=now.windows + 1, unchecked=now.unchecked + 1))
     now = now._replace(chains=chains, recent=recent)
@@ -181,7 +187,7 @@ def _is_slight(proposal: Array, seen: Ensemble, neck: funnel.Funnel) -> Array:
     """Tell whether a proposed metric differs from the current one by little more than its noise."""
     chains, draws, dim = seen.white.shape
     noise = 2 * seen.chance + (4 * dim / (chains * draws) if proposal.ndim == 2 else 0)
-    return metric.change(proposal) <= (_CALM_METRIC + noise) * (1 + 2 * neck.present)
+    return metric.change(proposal) <= (_CONVERGED_METRIC + noise) * (1 + 2 * neck.present)
 
 
 @eagerly
@@ -198,22 +204,22 @@ def _needs_dense(target: Target, options: Options, now: Progress, window: Window
 
 
 def _is_check_due(now: Progress) -> Array:
-    ready = (now.calm >= _CALM_WINDOWS) & (now.unchecked >= mixing.DRAWS // DRAWS)
+    ready = (now.converged_windows >= _CONVERGED_WINDOWS) & (now.unchecked >= mixing.DRAWS // DRAWS)
     mixture = now.tuning.mixture
     return (ready | (now.unchecked >= _PATIENCE)) & (mixture is None or mixture.jumps)
 
 
 def _check(target: Target, options: Options, now: Progress) -> Progress:
-    """See whether the chains forget, and if they do not, thin them."""
-    xp, calm = namespace(now), now.calm >= _CALM_WINDOWS
+    """Measure the chains' autocorrelation, and if it is high, thin them."""
+    xp, converged = namespace(now), now.converged_windows >= _CONVERGED_WINDOWS
     memory = mixing.memory(now.recent[..., :-1])
-    forgets, thin = mixing.thinning(target, now.tuning, memory, now.funnel.present)
+    mixes, thin = mixing.thinning(target, now.tuning, memory, now.funnel.present)
     thin = thin if options.step_size is None else now.tuning.thin
     return now._replace(
         tuning=now.tuning._replace(thin=thin),
-        calm=xp.where(forgets, now.calm, now.calm // 2),
+        converged_windows=xp.where(mixes, now.converged_windows, now.converged_windows // 2),
         unchecked=np.array(0, np.int32),
         checks=now.checks + 1,
-        settled=forgets & calm,
-        hopeless=~forgets & (thin == now.tuning.thin) & calm,
+        settled=mixes & converged,
+        hopeless=~mixes & (thin == now.tuning.thin) & converged,
     )
