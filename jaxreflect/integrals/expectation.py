@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreflect.core import checks
-from jaxreflect.core.host import known
+from jaxreflect.core.host import known, to_device
+from jaxreflect.core.pytree import replace
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Key, Tree
 from jaxreflect.domains.domain import prepare
@@ -15,10 +16,18 @@ from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Halted
 from jaxreflect.errors import Interrupted
 from jaxreflect.estimate import Estimate, summarise
-from jaxreflect.integrals.moments import Model, Moments, check_effort, measure, with_derivative
+from jaxreflect.integrals.moments import (
+    Model,
+    Moments,
+    check_effort,
+    check_tolerance,
+    measure,
+    with_derivative,
+)
 from jaxreflect.precision import widening_entry_point
+from jaxreflect.sampling.arguments import Arguments
 from jaxreflect.sampling.distribution import Distribution
-from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
+from jaxreflect.sampling.names import Constraint, Density, Domains
 
 
 @widening_entry_point
@@ -33,6 +42,8 @@ def expectation(
     method: str = "auto",
     constraint: Constraint | None = None,
     progress: bool | None = None,
+    init: Tree = None,
+    tolerance: float | None = None,
 ) -> Estimate:
     """Estimate the mean of `f` under a density restricted to a domain, with exact kernels.
 
@@ -50,28 +61,35 @@ def expectation(
         method: `"auto"` or an exact kernel, as for `sample`.
         constraint: As for `sample`.
         progress: Whether to show a bar. By default it appears after two seconds.
+        init: One or more points to start the chains from. By default they are found.
+        tolerance: After `num_draws`, go on until two standard errors of every entry of the value
+            are within this. It cannot be used under `jit`, `vmap` or `grad`.
 
     Raises:
         Interrupted: On Ctrl-C. Its `result` holds the estimate so far, with no gradient.
     """
     num_chains = default_chains(256, 2**12) if num_chains is None else num_chains
     words, effort = checks.key_words(key), check_effort(num_chains, num_draws, method, progress)
-    domain, names = flatten(domain, constraint)
+    logdensity, domain, names, init = Arguments.read(logdensity, domain, constraint, init)
     f = names.capture(f, "f", domain.dim, scalar=False)
-    logdensity = None if logdensity is None else names.capture(logdensity, "logdensity", domain.dim)
+    tolerance = check_tolerance(tolerance, "num_draws", words, f, logdensity, domain, init)
+    effort = effort._replace(names=names, tolerance=tolerance)
 
     def value(
         key: Array, model: Model, distribution: Distribution, moving: tuple[int, ...]
     ) -> tuple[Array, list[Array]]:
         distribution = distribution._replace(observed=known(model.f))
-        return measure(key, model, distribution, effort._replace(names=names), moving)[:2]
+        return measure(key, model, distribution, effort, moving)[:2]
 
     try:
-        flat = with_derivative(words, Model(f, logdensity, prepare(domain)), domain, value)
+        flat = with_derivative(words, Model(f, logdensity, prepare(domain)), domain, init, value)
     except Halted as stop:
         begun = isinstance(stop.work, Moments)
         raise Interrupted(_estimate(stop.work.mean, f.result) if begun else None) from None
-    return _estimate(flat, f.result)
+    result = _estimate(flat, f.result)
+    if tolerance is None:
+        return result
+    return replace(result, bias=to_device(jax.tree.map(np.zeros_like, result.value)))
 
 
 def _estimate(flat: Array, result: Tree) -> Estimate:

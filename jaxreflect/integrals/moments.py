@@ -10,6 +10,7 @@ added up as the chains run, so memory does not grow with their length, and f may
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxreflect.backends.calls import compute, evaluate
 from jaxreflect.core import bits, checks, streams
-from jaxreflect.core.host import detach, is_traced, namespace
+from jaxreflect.core.host import detach, is_eager, is_traced, namespace
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Tree
@@ -47,6 +48,15 @@ from jaxreflect.tracing.jumps import Jump
 _JUDGED_DRAWS, _JUDGED_FLOATS = 64, 2**22
 """How much of a run is kept for the verdict."""
 
+AIM, ENOUGH = 0.36, 0.42
+"""Standard errors, as shares of a tolerance. The gap saves many small rounds near the end."""
+
+_MOST_DRAWS = 2**34
+"""Of all chains together, for a tolerance. A cheap density takes about an hour of one core."""
+
+_MOST_GROWTH = 16
+"""Of the draws from one estimate of the error to the next."""
+
 _SECOND_ORDER = (
     "second derivatives of expectation and log_normalizer are not available; differentiate once"
 )
@@ -68,6 +78,7 @@ class Effort(NamedTuple):
     method: str
     progress: bool | None
     names: Names = Names()
+    tolerance: float | None = None
 
 
 def _observe(f: Function | None, x: Array) -> Array:
@@ -167,28 +178,61 @@ def measure(
     """
     with Monitor(effort.progress) as monitor:
         options = Options(method=effort.method)
-        warm = warm_up(key, distribution, options, effort.chains, monitor, effort.names)
+        given = (effort.names, distribution.init)
+        warm = warm_up(key, distribution, options, effort.chains, monitor, *given)
         centre = compute(_rough_mean, model.f, warm.target, warm.chains.state.position[:256])
         walk = _Moments(Flights.after(warm, distribution.prepared), model, centre, moving)
         if walk.wall_moves:
             walk = replace(walk, flights=walk.flights.within_walls())
         room = _JUDGED_FLOATS // (effort.chains * distribution.domain.dim)
-        kept = max(1, min(_JUDGED_DRAWS, effort.draws, room))
-        stride, thin = effort.draws // kept, namespace(warm).asarray(warm.tuning.thin, int)
-        stops = thin * (effort.draws - stride * np.arange(kept)[::-1])
-        evaluate(lambda steps: monitor.begin("expectation", effort.chains * int(steps)), stops[-1])
-        try:
-            result = run(
-                bits.derive(key, streams.MOMENTS), walk, warm.chains, stops, monitor=monitor
-            )
-        except Halted as stop:
-            steps = stop.work.steps
-            raise Halted(_combine(stop.work.totals, steps, centre) if steps else None) from None
+        own = bits.derive(key, streams.MOMENTS)
+        thin = namespace(warm).asarray(warm.tuning.thin, int)
+        result, draws, more = Run(warm.chains, None, None, 0), 0, effort.draws
+        while more:
+            kept = max(1, min(_JUDGED_DRAWS, more, room))
+            stride, draws = more // kept, draws + more
+            stops = thin * (draws - stride * np.arange(kept)[::-1])
+            evaluate(lambda n: monitor.begin("expectation", effort.chains * int(n)), thin * more)
+            try:
+                later = run(own, walk, result.state, stops, start=result.steps, monitor=monitor)
+            except Halted as stop:
+                so_far = _after(result, stop.work)
+                partial = _combine(so_far.totals, so_far.steps, centre) if so_far.steps else None
+                raise Halted(partial) from None
+            result = _after(result, later)
+            moments = _combine(result.totals, stops[-1], centre)
+            more = _still_needed(moments.mean, draws, effort)
 
-    moments = _combine(result.totals, stops[-1], centre)
     labels = effort.names.labels(distribution.domain.dim)
     evaluate(functools.partial(_judge, labels, warm.method, stride), result, moments)
     return moments
+
+
+def _after(earlier: Run, later: Run) -> Run:
+    """Return a run with the totals of the one that it went on from added to its own."""
+    if earlier.totals is None:
+        return later
+    add = functools.partial(np.add, dtype=float)
+    return later._replace(totals=jax.tree.map(add, earlier.totals, later.totals))
+
+
+def _still_needed(replicates: Array, draws: int, effort: Effort) -> int:
+    """Return how many more draws of each chain bring two standard errors within the tolerance."""
+    if effort.tolerance is None:
+        return 0
+    error = np.max(np.std(replicates, axis=0, ddof=1), initial=0) / len(replicates) ** 0.5
+    if not error > ENOUGH * effort.tolerance:
+        return 0
+    wanted = draws * (error / (AIM * effort.tolerance)) ** 2
+    if wanted * effort.chains <= _MOST_DRAWS:
+        return math.ceil(min(wanted, _MOST_GROWTH * draws)) - draws
+    least = 1.2 * effort.tolerance * (wanted * effort.chains / _MOST_DRAWS) ** 0.5
+    warn(
+        f"tolerance is {effort.tolerance:.3g}, which would take {wanted * effort.chains:.2g} "
+        f"draws, so the run stopped with an error of about {2 * error:.2g}; pass at least "
+        f"{least:.2g}"
+    )
+    return 0
 
 
 def _judge(labels: list[str], method: str, stride: int, result: Run, moments: Moments) -> None:
@@ -221,22 +265,23 @@ def with_derivative(
     key: Array,
     model: Model,
     domain: Domain,
+    init: Array | None,
     value: Callable[[Array, Model, Distribution, tuple[int, ...]], tuple[Array, list[Array]]],
 ) -> Array:
     """Return replicates from `value`, which also gives their derivatives by the moving leaves.
 
     `model.domain` is `domain` prepared. Derivatives reach the user's numbers through it.
     """
-    leaves, structure = jax.tree.flatten((model, key, detach(domain)))
+    leaves, structure = jax.tree.flatten((model, key, *detach((domain, init))))
     traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
 
     def at(values: Sequence[Array], moving: tuple[int, ...]) -> tuple[Array, list[Array]]:
         given = dict(zip(traced, refuse_gradient(list(values), _SECOND_ORDER), strict=True))
-        model, key, domain = jax.tree.unflatten(
+        model, key, domain, init = jax.tree.unflatten(
             structure, [given.get(i, v) for i, v in enumerate(leaves)]
         )
         factor = _refuse_jumping_parameters(model, moving)
-        result, slopes = value(key, model, restrict(model.logdensity, domain), moving)
+        result, slopes = value(key, model, restrict(model.logdensity, domain, init), moving)
         return result, [factor * slope for slope in slopes]
 
     @jax.custom_jvp
@@ -299,3 +344,15 @@ def check_effort(num_chains: int, num_draws: int, method: str, progress: bool | 
     chains = checks.count(num_chains, "num_chains", least=2, most=checks.MAX_CHAINS)
     chains = chains if chains <= FAMILIES else -(-chains // FAMILIES) * FAMILIES
     return Effort(chains, checks.count(num_draws, "num_draws"), method, progress)
+
+
+def check_tolerance(tolerance: float | None, size: str, *problem: Tree) -> float | None:
+    """Check a tolerance, which takes the place of the argument named `size`."""
+    if tolerance is None:
+        return None
+    if not is_eager(tolerance, *problem):
+        raise TypeError(
+            "tolerance decides the work from the numbers as they come, so it cannot be used "
+            f"under jit, vmap or grad; pass {size}"
+        )
+    return float(checks.positive_scalar(tolerance, "tolerance"))

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxreflect.backends.calls import evaluate
 from jaxreflect.core import bits, checks, streams
-from jaxreflect.core.host import is_eager, to_device
+from jaxreflect.core.host import to_device
 from jaxreflect.core.pytree import replace
-from jaxreflect.core.types import Array, Key
+from jaxreflect.core.types import Array, Key, Tree
 from jaxreflect.domains.composition.charting import without_walls
 from jaxreflect.domains.domain import prepare
 from jaxreflect.engine.monitor import Halted, Monitor
@@ -20,10 +20,20 @@ from jaxreflect.integrals.annealing.bridge import Bridge, span
 from jaxreflect.integrals.annealing.population import GROUPS, AcceptanceRegion
 from jaxreflect.integrals.annealing.schedule import SEGMENTS, PilotRun
 from jaxreflect.integrals.annealing.tally import Tally, judge
-from jaxreflect.integrals.moments import Effort, Model, check_effort, measure, with_derivative
+from jaxreflect.integrals.moments import (
+    AIM,
+    ENOUGH,
+    Effort,
+    Model,
+    check_effort,
+    check_tolerance,
+    measure,
+    with_derivative,
+)
 from jaxreflect.precision import too_coarse, widening_entry_point
+from jaxreflect.sampling.arguments import Arguments
 from jaxreflect.sampling.distribution import Distribution
-from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
+from jaxreflect.sampling.names import Constraint, Density, Domains
 from jaxreflect.sampling.warmup.stages import warm_up
 from jaxreflect.sampling.warmup.tuner import Options
 
@@ -36,9 +46,6 @@ _MOST_AT_ONCE, _MOST_IN_ALL = 2**16, 2**27
 
 _USUAL_VARIANCE = 0.35
 """Of the log mass, times the particles."""
-
-_AIM, _ENOUGH = 0.36, 0.42
-"""Standard errors, as shares of a tolerance. The gap saves many small rounds near the end."""
 
 
 class _Plan(NamedTuple):
@@ -73,7 +80,8 @@ def _plan(
     # Without its walls a box or a simplex is close to the reference, so there is little to anneal.
     found = without_walls(distribution.domain) if distribution.logdensity is None else None
     options = Options(method="bijector" if found and found[1] is None else "auto")
-    warm = warm_up(key, distribution, options, _CHAINS, monitor, effort.names, most_shift=error / 2)
+    given = (effort.names, distribution.init)
+    warm = warm_up(key, distribution, options, _CHAINS, monitor, *given, most_shift=error / 2)
     bridge, chains = span(warm)
     bridge, region = population.aim(bits.derive(key, streams.REFERENCE), bridge, chains[0])
     monitor.begin("pilot run", 0)
@@ -87,10 +95,10 @@ def _in_groups(particles: float) -> int:
 
 def _sharpen(key: Array, plan: _Plan, tally: Tally, tolerance: float, monitor: Monitor) -> Tally:
     """Send more particles until two standard errors are within a tolerance."""
-    if _ENOUGH * tolerance / 2 < tally.blur() < np.inf:
+    if ENOUGH * tolerance / 2 < tally.blur() < np.inf:
         too_coarse(f"a log mass of {tally.log_mass():.3g} is rounded by much of tolerance")
-    while (error := float(tally.error())) > _ENOUGH * tolerance:
-        wanted = tally.particles * (error / (_AIM * tolerance)) ** 2
+    while (error := float(tally.error())) > ENOUGH * tolerance:
+        wanted = tally.particles * (error / (AIM * tolerance)) ** 2
         if wanted > _MOST_IN_ALL:
             least = 1.2 * tolerance * (wanted / _MOST_IN_ALL) ** 0.5
             warn(
@@ -115,7 +123,7 @@ def _first_count(num_particles: int | None, tolerance: float | None, dim: int) -
         return _in_groups(checks.count(num_particles, "num_particles", GROUPS, 2**31))
     if tolerance is None:
         return _in_groups(np.clip(_DEFAULT_COORDINATES / dim, _LEAST_DEFAULT, _MOST_AT_ONCE))
-    root = min(_USUAL_VARIANCE**0.5 / _AIM / tolerance, _MOST_AT_ONCE**0.5)
+    root = min(_USUAL_VARIANCE**0.5 / AIM / tolerance, _MOST_AT_ONCE**0.5)
     return _in_groups(max(root**2, 2 * GROUPS))
 
 
@@ -130,6 +138,7 @@ def log_normalizer(
     constraint: Constraint | None = None,
     progress: bool | None = None,
     tolerance: float | None = None,
+    init: Tree = None,
 ) -> Estimate:
     """Estimate the logarithm of the integral of `exp(logdensity)` over a domain.
 
@@ -147,23 +156,17 @@ def log_normalizer(
         progress: Whether to show a bar. By default it appears after two seconds.
         tolerance: In place of `num_particles`: go on until two standard errors of the logarithm
             are within this, which is about the relative error of the mass.
+        init: One or more points to start warm-up from. By default they are found.
 
     Raises:
         Interrupted: On Ctrl-C. With `tolerance`, its `result` holds any estimate so far.
     """
     words, effort = checks.key_words(key), check_effort(_CHAINS, num_draws, "auto", progress)
-    domain, names = flatten(domain, constraint)
+    density, domain, names, init = Arguments.read(logdensity, domain, constraint, init)
     effort = effort._replace(names=names)
-    density = None if logdensity is None else names.capture(logdensity, "logdensity", domain.dim)
-    if tolerance is not None:
-        if not is_eager(words, density, domain, tolerance):
-            raise TypeError(
-                "tolerance decides the work from the numbers as they come, so it cannot be used "
-                "under jit, vmap or grad; pass num_particles"
-            )
-        tolerance = float(checks.positive_scalar(tolerance, "tolerance"))
+    tolerance = check_tolerance(tolerance, "num_particles", words, density, domain, init)
     count = _first_count(num_particles, tolerance, domain.dim)
-    error = (_USUAL_VARIANCE / count) ** 0.5 if tolerance is None else _AIM * tolerance
+    error = (_USUAL_VARIANCE / count) ** 0.5 if tolerance is None else AIM * tolerance
     floats = count * (4 * domain.dim + 2 * SEGMENTS)
     checks.fits_in_memory(floats, f"{count:,} particles", "lower num_particles")
 
@@ -183,5 +186,6 @@ def log_normalizer(
             bits.derive(key, streams.NORMALIZER_GRADIENT), model, distribution, effort, moving
         ).scores
 
-    result = summarise(with_derivative(words, Model(None, density, prepare(domain)), domain, value))
+    model = Model(None, density, prepare(domain))
+    result = summarise(with_derivative(words, model, domain, init, value))
     return result if tolerance is None else replace(result, bias=to_device(np.zeros(())))

@@ -1,6 +1,7 @@
 """Sampling on the surface of a domain."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,7 @@ from jaxreflect.backends.calls import compute, evaluate
 from jaxreflect.core import bits, checks, streams
 from jaxreflect.core.host import namespace, to_device
 from jaxreflect.core.pytree import pytree
-from jaxreflect.core.types import Array, Key, LogDensity, Numbers, Tree
-from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.geometry import Contact, Geometry
 from jaxreflect.domains.thickness import skip_crossing_search
 from jaxreflect.engine.monitor import Halted, Monitor
@@ -25,10 +25,11 @@ from jaxreflect.paths.problem import warn_of_thin_wall
 from jaxreflect.paths.walks import MirrorWalk, Observer
 from jaxreflect.precision import widening_entry_point
 from jaxreflect.sampling import verdict
+from jaxreflect.sampling.arguments import Arguments
 from jaxreflect.sampling.chain import Chain
 from jaxreflect.sampling.distribution import restrict
 from jaxreflect.sampling.flights import Flights, reach_in_walls
-from jaxreflect.sampling.names import Names
+from jaxreflect.sampling.names import Constraint, Density, Domains, Names
 from jaxreflect.sampling.sampler import mirror_start, mirror_walk
 from jaxreflect.sampling.warmup.stages import warm_up
 from jaxreflect.sampling.warmup.tuner import Options
@@ -44,20 +45,21 @@ class BoundarySamples:
     """Points on the surface.
 
     Attributes:
-        draws: Equally weighted points, of shape `(draws, dim)`. They are resampled from
-            `contacts`, so a few may repeat.
+        draws: Equally weighted points, of shape `(draws, dim)`, or a dict of named parts. They are
+            resampled from `contacts`, so a few may repeat.
         contacts: The weighted points, about three times as many.
         weights: Their weights, which sum to one. Weighted means are the more accurate.
         ess: The effective number of contacts, going by their weights alone.
     """
 
-    draws: Array
-    contacts: Array
+    draws: Tree
+    contacts: Tree
     weights: Array
     ess: Array
 
     def __repr__(self) -> str:
-        draws, dim = self.draws.shape[-2:]
+        axis, parts = self.weights.ndim - 1, jax.tree.leaves(self.draws)
+        draws, dim = parts[0].shape[axis], sum(math.prod(x.shape[axis + 1 :]) for x in parts)
         return (
             f"BoundarySamples({draws:,} draws from {self.weights.shape[-1]:,} contacts, dim {dim})"
         )
@@ -142,14 +144,16 @@ def _resample(key: Array, weights: Array, count: int) -> Array:
 @widening_entry_point
 def sample_boundary(
     key: Key,
-    logdensity: LogDensity | None,
-    domain: Domain,
+    logdensity: Density | None,
+    domain: Domains,
     num_draws: int = 10_000,
     *,
     num_chains: int = 256,
     method: str = "auto",
     step_size: Numbers | None = None,
     progress: bool | None = None,
+    init: Tree = None,
+    constraint: Constraint | None = None,
 ) -> BoundarySamples:
     """Draw from a density restricted to the surface of a domain.
 
@@ -159,13 +163,16 @@ def sample_boundary(
     Args:
         key: A JAX key.
         logdensity: An unnormalised log density of one point, or `None` for uniform.
-        domain: The domain whose surface is sampled.
+        domain: The domain whose surface is sampled. For a dict of domains that is the surface of
+            their product, and the points have the same form.
         num_draws: How many equally weighted draws to return.
         num_chains: How many chains collect contacts.
         method: `"auto"` takes short flights from exact interior draws. `"mirror"` takes the
             contacts of the paper's walk, whose bias is of the order of its step.
         step_size: The mirror walk's step. Passing it selects `"mirror"`.
         progress: Whether to show a bar. By default it appears after two seconds.
+        init: One or more interior points to start the chains from. By default they are found.
+        constraint: As for `sample`. Where it is zero is part of the surface.
 
     Raises:
         Interrupted: On Ctrl-C. Its `result` holds as many draws as the contacts so far allow.
@@ -175,15 +182,15 @@ def sample_boundary(
     checks.choice(method, "method", ("auto", "mirror"))
     if step_size is not None:
         method, step_size = "mirror", checks.positive_scalar(step_size, "step_size")
-    if logdensity is not None:
-        logdensity = Names().capture(logdensity, "logdensity", prepare(domain).dim)
-    distribution = restrict(*refuse_gradient((logdensity, domain), NO_GRADIENT))
+    density, domain, names, init = Arguments.read(logdensity, domain, constraint, init)
+    distribution = restrict(*refuse_gradient((density, domain, init), NO_GRADIENT))
     each, dim = -(-_CONTACTS_PER_DRAW * num_draws // chains), domain.dim
     checks.fits_in_memory(2 * each * chains * (dim + 1), f"{num_draws:,} draws", "lower num_draws")
 
+    package = functools.partial(_package, words, distribution.prepared, names)
     options = Options(method="reflect" if method == "mirror" else "auto")
     with Monitor(progress) as monitor:
-        warm = warm_up(words, distribution, options, chains, monitor, Names())
+        warm = warm_up(words, distribution, options, chains, monitor, names, distribution.init)
         source: Flights | MirrorWalk
         inner: Array | Chain
         if method == "mirror":
@@ -235,14 +242,12 @@ def sample_boundary(
         except Halted as stop:
             points, weights = stop.work.records
             count = weights.size // _CONTACTS_PER_DRAW if weights.any() else 0
-            raise Interrupted(
-                _package(words, distribution.prepared, points, weights, count) if count else None
-            ) from None
+            raise Interrupted(package(points, weights, count) if count else None) from None
 
     kernel = method if method == "mirror" else warm.method
-    evaluate(functools.partial(_judge, kernel, num_draws), result)
+    evaluate(functools.partial(_judge, kernel, names, num_draws), result)
     points, weights = result.records
-    return _package(words, distribution.prepared, points, weights, num_draws)
+    return package(points, weights, num_draws)
 
 
 def _refuse_untouched(domain: Geometry, rate: Array) -> None:
@@ -259,20 +264,20 @@ def _effective_count(weights: Array) -> Array:
 
 
 def _package(
-    key: Array, domain: Geometry, points: Array, weights: Array, count: int
+    key: Array, domain: Geometry, names: Names, points: Array, weights: Array, count: int
 ) -> BoundarySamples:
     points = compute(_onto_surface, domain, points.reshape(-1, domain.dim))
     weights = (weights / weights.sum(dtype=float)).ravel()
-    draws = points[_resample(key, weights, count)]
+    draws, points = map(names.unpack, (points[_resample(key, weights, count)], points))
     return to_device(BoundarySamples(draws, points, weights, _effective_count(weights)))
 
 
-def _judge(method: str, num_draws: int, result: Run) -> None:
+def _judge(method: str, names: Names, num_draws: int, result: Run) -> None:
     points, weights = result.records
     if not np.isfinite(weights).all():
         raise ValueError("logdensity is NaN or +inf on the surface; make it finite there")
     verdict.judge_transitions(result.totals, int(result.steps), method)
-    verdict.judge_draws(points, Names().labels(points.shape[-1]), method)
+    verdict.judge_draws(points, names.labels(points.shape[-1]), method)
     if (ess := _effective_count(weights)) < 0.5 * num_draws:
         warn(
             f"the contacts' weights are so uneven that they are worth {ess:,.0f} draws, not "

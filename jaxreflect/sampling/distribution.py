@@ -59,6 +59,7 @@ class Distribution(NamedTuple):
         refuses_invalid: Whether such points near the mass are an error, and not just a warning.
         far: Whether a box has been rewritten, because its walls are very distant.
         observed: A function `f` whose mean is wanted, for warm-up to check where the mass is.
+        init: The user's starting points, if there are any.
         may_jump: Whether tempering may add jumps between pieces.
     """
 
@@ -71,6 +72,7 @@ class Distribution(NamedTuple):
     refuses_invalid: bool = True
     far: bool = False
     observed: Function | None = None
+    init: Array | None = None
     may_jump: bool = True
 
     def target(self, kernel: str) -> Target:
@@ -294,7 +296,9 @@ def restrict(
         points = _interior(frame, prepared, given)
         _check_resolution(prepared, points, uniform=True)
         check_bounded(prepared, points)
-        return _weighed(Distribution(None, domain, prepared, frame, points, points[:0], far=far))
+        return _weighed(
+            Distribution(None, domain, prepared, frame, points, points[:0], far=far, init=init)
+        )
 
     density = probe.workable(capture(logdensity, "logdensity", domain.dim, shapes=[()]), domain.dim)
     if given is not None:
@@ -305,7 +309,9 @@ def restrict(
     frame = through(density, *found) if found else build(density, domain, prepared, "reflect")
     with np.errstate(all="ignore"):
         points, invalid = _find_points(frame, prepared, given)
-    return _weighed(Distribution(density, domain, prepared, frame, points, invalid, far=far))
+    return _weighed(
+        Distribution(density, domain, prepared, frame, points, invalid, far=far, init=init)
+    )
 
 
 def _noise(logdensity: Function | None, points: Array, gradient: Array) -> Array:

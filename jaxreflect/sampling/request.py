@@ -8,10 +8,9 @@ from jaxreflect.core import checks
 from jaxreflect.core.host import float_type, is_eager, is_traced
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.charts import Affine
-from jaxreflect.domains.composition.named import aligned, aligned_matrix
-from jaxreflect.domains.domain import Domain, prepare
+from jaxreflect.domains.composition.named import aligned_matrix
+from jaxreflect.domains.domain import Domain
 from jaxreflect.domains.polytopes.placing import needs_float64
-from jaxreflect.domains.search.starts import check_points
 from jaxreflect.domains.shapes.polytope import linear_structure
 from jaxreflect.engine.devices import default_chains
 from jaxreflect.engine.monitor import Monitor
@@ -20,9 +19,10 @@ from jaxreflect.kernels.mcmc.hamiltonian import NO_GRADIENT, as_scale
 from jaxreflect.paths.problem import MOST_SHORTENING, warn_of_thin_wall
 from jaxreflect.precision import widen
 from jaxreflect.sampling import resume
+from jaxreflect.sampling.arguments import Arguments
 from jaxreflect.sampling.distribution import identify, restrict
 from jaxreflect.sampling.flights import reach_in_walls
-from jaxreflect.sampling.names import Constraint, Density, Domains, flatten
+from jaxreflect.sampling.names import Constraint, Density, Domains
 from jaxreflect.sampling.probe import Underivable
 from jaxreflect.sampling.result import Samples
 from jaxreflect.sampling.sampler import Sampler, exact_start, mirror_start
@@ -91,15 +91,10 @@ class Request:
         self.step_size = (
             None if step_size is None else checks.positive_scalar(step_size, "step_size")
         )
-        init, self.metric = aligned(domain, init, "init"), aligned_matrix(domain, metric, "metric")
-        domain, self.names = flatten(domain, constraint)
-        density = (
-            None if logdensity is None else self.names.capture(logdensity, "logdensity", domain.dim)
-        )
-        inputs = (density, domain, self.names.pack(init, "init"), self.step_size)
-        density, domain, init, self.step_size = refuse_gradient(inputs, NO_GRADIENT)
-
-        self.init = None if init is None else check_points(prepare(domain), init, "init")
+        density, whole, self.names, init = Arguments.read(logdensity, domain, constraint, init)
+        self.metric = aligned_matrix(domain, metric, "metric")
+        inputs = (density, whole, init, self.step_size)
+        density, domain, self.init, self.step_size = refuse_gradient(inputs, NO_GRADIENT)
         usual_chains, self.usual_draws = _usual_size(domain, usual_chains)
         if held_draws is not None:
             held = (held_draws or self.usual_draws) * (domain.dim + 5)
