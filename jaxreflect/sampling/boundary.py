@@ -13,6 +13,7 @@ from jaxreflect.core.host import namespace, to_device
 from jaxreflect.core.pytree import pytree
 from jaxreflect.core.types import Array, Key, Numbers, Tree
 from jaxreflect.domains.geometry import Contact, Geometry
+from jaxreflect.domains.shapes.box import Box
 from jaxreflect.domains.thickness import skip_crossing_search
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
@@ -182,6 +183,8 @@ def sample_boundary(
     checks.choice(method, "method", ("auto", "mirror"))
     if step_size is not None:
         method, step_size = "mirror", checks.positive_scalar(step_size, "step_size")
+    if isinstance(domain, Box) and len(domain.shape) > 1:  # Its points are vectors here.
+        domain = Box.joined([domain])
     density, domain, names, init = Arguments.read(logdensity, domain, constraint, init)
     distribution = restrict(*refuse_gradient((density, domain, init), NO_GRADIENT))
     each, dim = -(-_CONTACTS_PER_DRAW * num_draws // chains), domain.dim

@@ -12,6 +12,7 @@ from jaxreflect.domains.polytopes.facets import Facets
 from jaxreflect.integrals import normalizer
 from jaxreflect.integrals.annealing import orbits
 from jaxreflect.integrals.annealing.reference import StudentMixture, StudentReference
+from jaxreflect.sampling import distribution
 from tests.helpers import UNIT_DISC, assert_estimates
 
 B5 = (None, birkhoff(5), -8.8672)
@@ -86,6 +87,8 @@ def test_mass_that_no_particle_reaches_is_reported(key, monkeypatch):
         return replace(bridge, reference=reference, tuning=tuning), chains
 
     monkeypatch.setattr(normalizer, "span", blinkered)
+    monkeypatch.setattr(distribution, "weigh", lambda frame, domain, points: (None, points))
+    monkeypatch.setattr(distribution, "weigh_unwritten", lambda *_: None)
     with pytest.warns(rf.SamplingWarning, match="no particle went"):
         estimate = rf.log_normalizer(key, None, discs, num_particles=128)
     assert estimate.value < truth - 0.1 and truth < estimate.interval()[1]

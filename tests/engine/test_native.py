@@ -114,7 +114,7 @@ def test_no_integer_stops_the_process_or_reaches_other_memory():
 def test_code_links_when_free_pages_lie_gigabytes_apart():
     code = """
 import mmap, jax, jax.numpy as jnp, numpy as np
-from jaxreflect.backends.native import calls
+from jaxreflect.backends import calls
 pages, gaps = [], []
 for i in range(10):
     gaps.append(mmap.mmap(-1, 3 << 30, prot=0))

@@ -18,6 +18,8 @@ import jaxreflect as rf
 from jaxreflect.interop.numpyro import Reflected
 from tests.helpers import assert_estimates, chain_mean, mean_of, output_of, python
 
+pytestmark = pytest.mark.versions
+
 DATA = np.array([0.9, 1.6, 0.3, 1.2])
 DOMAIN = {"mu": rf.Box(-np.inf, np.inf), "sigma": rf.Box(0, np.inf)}
 

@@ -7,6 +7,8 @@ import jaxreflect as rf
 from tests.domains.networks import radial
 from tests.helpers import assert_estimates, chain_mean
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.fixture
 def model():

@@ -33,6 +33,11 @@ def test_sample_boundary(key):
     assert_estimates(mean_of(cosines**2), 0.5, sharper_than=0.01)
 
 
+def test_the_surface_of_a_box_of_matrices_has_flat_points(key):
+    out = rf.sample_boundary(key, lambda x: x[3], rf.Box(np.zeros((2, 2)), 1), 100)
+    assert out.draws.shape == (100, 4)
+
+
 def test_expectation(key):
     found = rf.expectation(key, squared, None, DOMAINS, **OPTIONS)
     assert_estimates(found, 0.5, sharper_than=0.005)
