@@ -243,7 +243,7 @@ def _judge(labels: list[str], method: str, stride: int, result: Run, moments: Mo
         warn("the result or its gradient is not finite; check f and logdensity, on the surface too")
 
 
-def _combine(totals: Tree, draws: Array, centre: Array) -> Moments:
+def _combine(totals: Tree, draws: Array | int, centre: Array) -> Moments:
     """Turn each chain's totals into replicates: one for each family, whose chains share a start."""
     xp, chains = namespace(totals), len(totals["mean"])
     groups = min(chains, FAMILIES)
@@ -312,7 +312,8 @@ def _refuse_jumping_parameters(model: Model, moving: tuple[int, ...]) -> Array |
     ) -> Array | float:
         if (jump := jump_of(function, constants)) != Jump.POSSIBLE:
             return refusal(jump == Jump.EVIDENT, reason)
-        return refusal(finds_jump(*detach((function, model.domain, None))), reason)
+        assert function is not None
+        return refusal(finds_jump(detach(function), detach(model.domain), None), reason)
 
     first = 0
     factor: Array | float = 1.0

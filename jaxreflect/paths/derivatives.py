@@ -125,7 +125,7 @@ def _reach(sde: ReflectedSDE, times: Interval, points: Array) -> Array:
         return spreads(sde, t, x).max(), norm(jnp.broadcast_to(sde.drift(t, x), x.shape))
 
     noise, speeds = jax.vmap(rates)(jnp.linspace(*times, len(points)), points)
-    duration = jnp.abs(times[1] - times[0])
+    duration = jnp.abs(jnp.subtract(*times))
     return _DEVIATIONS * noise.max() * jnp.sqrt(duration) + speeds.max() * duration
 
 

@@ -150,15 +150,11 @@ class Sampler:
             state = Chain.at(State(*(resume[name] for name in State._fields)))
         if not is_traced(stops):
             monitor.begin("sample", int(stops[-1] - start) * len(resume["position"]))
-        options = {
-            "slots": SLOTS,
-            "monitor": monitor,
-            "name": f"draws{drawn}" if monitor.saves else None,
-        }
+        key, name = bits.derive(self.key, streams.DRAWS), f"draws{drawn}" if monitor.saves else None
         try:
             result = run(
-                bits.derive(self.key, streams.DRAWS), walk, state, stops, start=start, **options
-            )  # type: ignore[arg-type]
+                key, walk, state, stops, start=start, slots=SLOTS, monitor=monitor, name=name
+            )
         except Halted as stop:
             done = jax.tree.leaves(stop.work.records)[0].shape[1]
             raise Interrupted(self._package(resume, stop.work) if done else None) from None

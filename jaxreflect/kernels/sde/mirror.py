@@ -111,7 +111,7 @@ def reflect(
         return visit(visits, contact._replace(point=domain.wrap(contact.point)), heading)
 
     seen = None if visit is None else within_cell
-    options = {"active": active, "continuous": sde._differentiated}
+    options: dict[str, Tree] = {"active": active, "continuous": sde._differentiated}
     if sde._faces is not None:
         return corners.fold(sde._faces, domain, x, trial, seen, visits, **options)
     return fold(domain, x, trial, sde._heading(t), seen, visits, segment=segment, **options)
