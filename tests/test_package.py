@@ -1,5 +1,10 @@
+import doctest
 import json
 
+import jax
+import jax.numpy as jnp
+
+import jaxreflect as rf
 from tests.helpers import output_of, python
 
 
@@ -31,3 +36,11 @@ def test_the_demo_prints_estimates_beside_exact_values():
     estimate, stderr, exact = map(float, out.split("E |x|^2")[1].split()[:3])
     assert exact == 5.5529 and abs(estimate - exact) < 4 * stderr < 0.03
     assert "Device" in out and "steps/s" in out
+
+
+def test_the_examples_in_docstrings_run():
+    runner, names = doctest.DocTestRunner(), {"jax": jax, "jnp": jnp, "rf": rf}
+    for name in rf.__all__:
+        for test in doctest.DocTestFinder(recurse=False).find(getattr(rf, name), name, globs=names):
+            runner.run(test)
+    assert (runner.failures, runner.tries > 0) == (0, True)

@@ -131,7 +131,7 @@ class Evaluator:
                 results = rule(*operands)
             else:
                 results = rule(*self._moved(eqn.primitive.name, operands, self.noise))
-            if eqn.primitive.multiple_results:
+            if isinstance(results, list | tuple):
                 values.update(zip(eqn.outvars, map(np.asarray, results, dtypes), strict=True))
             else:
                 values[eqn.outvars[0]] = np.asarray(results).astype(dtypes[0], copy=False)
