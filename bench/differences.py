@@ -143,6 +143,7 @@ def absorbed(key, sde, domain, x, count, **options):
 
 def stiff(key, sde, domain, x, count, **options):
     data = {"initial": _field, "robin": -8, "flux": lambda t, z: -8 * _field(z)}
+    options["step_size"] /= 4  # or a contact in a corner could turn a weight negative
     return rf.solve_parabolic(
         key, sde, domain, x, 0.4, num_paths=count, **data, **options
     ).replicates
