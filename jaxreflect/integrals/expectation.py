@@ -20,10 +20,10 @@ from jaxreflect.integrals.moments import (
     Model,
     Moments,
     check_effort,
-    check_tolerance,
     measure,
     with_derivative,
 )
+from jaxreflect.integrals.tolerance import check_tolerance
 from jaxreflect.precision import widening_entry_point
 from jaxreflect.sampling.arguments import Arguments
 from jaxreflect.sampling.distribution import Distribution

@@ -10,7 +10,6 @@ added up as the chains run, so memory does not grow with their length, and f may
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxreflect.backends.calls import compute, evaluate
 from jaxreflect.core import bits, checks, streams
-from jaxreflect.core.host import detach, is_eager, is_traced, namespace
+from jaxreflect.core.host import detach, is_traced, namespace
 from jaxreflect.core.pytree import pytree, replace, static
 from jaxreflect.core.settings import entry_point
 from jaxreflect.core.types import Array, Tree
@@ -32,6 +31,7 @@ from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.run import run
 from jaxreflect.engine.walk import Clock, Noise, Run, Walk
 from jaxreflect.errors import warn
+from jaxreflect.integrals.tolerance import draws_needed
 from jaxreflect.sampling import verdict
 from jaxreflect.sampling.chain import Chain
 from jaxreflect.sampling.convergence import FAMILIES
@@ -47,15 +47,6 @@ from jaxreflect.tracing.jumps import Jump
 
 _JUDGED_DRAWS, _JUDGED_FLOATS = 64, 2**22
 """How much of a run is kept for the verdict."""
-
-AIM, ENOUGH = 0.36, 0.42
-"""Standard errors, as shares of a tolerance. The gap saves many small rounds near the end."""
-
-_MOST_DRAWS = 2**34
-"""Of all chains together, for a tolerance. A cheap density takes about an hour of one core."""
-
-_MOST_GROWTH = 16
-"""Of the draws from one estimate of the error to the next."""
 
 _SECOND_ORDER = (
     "second derivatives of expectation and log_normalizer are not available; differentiate once"
@@ -201,7 +192,7 @@ def measure(
                 raise Halted(partial) from None
             result = _after(result, later)
             moments = _combine(result.totals, stops[-1], centre)
-            more = _still_needed(moments.mean, draws, effort)
+            more = draws_needed(moments.mean, effort.chains, draws, effort.tolerance)
 
     labels = effort.names.labels(distribution.domain.dim)
     evaluate(functools.partial(_judge, labels, warm.method, stride), result, moments)
@@ -214,25 +205,6 @@ def _after(earlier: Run, later: Run) -> Run:
         return later
     add = functools.partial(np.add, dtype=float)
     return later._replace(totals=jax.tree.map(add, earlier.totals, later.totals))
-
-
-def _still_needed(replicates: Array, draws: int, effort: Effort) -> int:
-    """Return how many more draws of each chain bring two standard errors within the tolerance."""
-    if effort.tolerance is None:
-        return 0
-    error = np.max(np.std(replicates, axis=0, ddof=1), initial=0) / len(replicates) ** 0.5
-    if not error > ENOUGH * effort.tolerance:
-        return 0
-    wanted = draws * (error / (AIM * effort.tolerance)) ** 2
-    if wanted * effort.chains <= _MOST_DRAWS:
-        return math.ceil(min(wanted, _MOST_GROWTH * draws)) - draws
-    least = 1.2 * effort.tolerance * (wanted * effort.chains / _MOST_DRAWS) ** 0.5
-    warn(
-        f"tolerance is {effort.tolerance:.3g}, which would take {wanted * effort.chains:.2g} "
-        f"draws, so the run stopped with an error of about {2 * error:.2g}; pass at least "
-        f"{least:.2g}"
-    )
-    return 0
 
 
 def _judge(labels: list[str], method: str, stride: int, result: Run, moments: Moments) -> None:
@@ -345,15 +317,3 @@ def check_effort(num_chains: int, num_draws: int, method: str, progress: bool | 
     chains = checks.count(num_chains, "num_chains", least=2, most=checks.MAX_CHAINS)
     chains = chains if chains <= FAMILIES else -(-chains // FAMILIES) * FAMILIES
     return Effort(chains, checks.count(num_draws, "num_draws"), method, progress)
-
-
-def check_tolerance(tolerance: float | None, size: str, *problem: Tree) -> float | None:
-    """Check a tolerance, which takes the place of the argument named `size`."""
-    if tolerance is None:
-        return None
-    if not is_eager(tolerance, *problem):
-        raise TypeError(
-            "tolerance decides the work from the numbers as they come, so it cannot be used "
-            f"under jit, vmap or grad; pass {size}"
-        )
-    return float(checks.positive_scalar(tolerance, "tolerance"))

@@ -21,15 +21,13 @@ from jaxreflect.integrals.annealing.population import GROUPS, AcceptanceRegion
 from jaxreflect.integrals.annealing.schedule import SEGMENTS, PilotRun
 from jaxreflect.integrals.annealing.tally import Tally, judge
 from jaxreflect.integrals.moments import (
-    AIM,
-    ENOUGH,
     Effort,
     Model,
     check_effort,
-    check_tolerance,
     measure,
     with_derivative,
 )
+from jaxreflect.integrals.tolerance import AIM, ENOUGH, check_tolerance
 from jaxreflect.precision import too_coarse, widening_entry_point
 from jaxreflect.sampling.arguments import Arguments
 from jaxreflect.sampling.distribution import Distribution
