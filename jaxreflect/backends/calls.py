@@ -47,15 +47,16 @@ def _compile(
 
 @functools.lru_cache(maxsize=512)
 def _by_xla(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    if not isinstance(function, jax.stages.Wrapped):  # it may need its arguments' values
-        return function
     return jax.jit(without_deadlock(function))
 
 
 def call(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Return the NumPy results of a jitted function of concrete arguments, none of them static."""
+    is_jitted = isinstance(function, jax.stages.Wrapped)
+    if not is_jitted:  # It may need its arguments' values.
+        return jax.tree.map(np.asarray, function(*args))
     leaves, structure = jax.tree.flatten(args)
-    on_cpu = jax.default_backend() == "cpu" and isinstance(function, jax.stages.Wrapped)
+    on_cpu = jax.default_backend() == "cpu"
     if (
         on_cpu
         and (compiler := machine.available())

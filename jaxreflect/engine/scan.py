@@ -17,7 +17,7 @@ from jaxreflect.core.types import Array, Key, Tree
 from jaxreflect.engine.monitor import Halted, Monitor
 from jaxreflect.engine.needs import count_floats
 from jaxreflect.engine.run import run
-from jaxreflect.engine.walk import BLOCK, Clock, Noise, Run, Walk
+from jaxreflect.engine.walk import Clock, Noise, Run, Walk
 from jaxreflect.errors import Interrupted
 from jaxreflect.tracing.freezing import freeze
 from jaxreflect.tracing.graphs import Graph, Trace, join
@@ -81,8 +81,7 @@ class _UsersWalk(Walk):
         return Noise(0)
 
     def step(self, state: _Chain, noise: Array, clock: Clock) -> tuple[_Chain, Tree]:
-        number = clock.block.astype(np.uint32) * BLOCK + clock.offset.astype(np.uint32)
-        constants = self.graph.operands(self.constants)
+        number, constants = clock.number, self.graph.operands(self.constants)
         new = jax.core.eval_jaxpr(self.graph.jaxpr, constants, number, state.key, *state.state)
         return _Chain(state.key, new[: len(state.state)], new[len(state.state) :]), ()
 

@@ -30,6 +30,11 @@ class Clock(NamedTuple):
         """The count as a float."""
         return self.block.astype(float_type()) * BLOCK + self.offset.astype(float_type())
 
+    @property
+    def number(self) -> Array:
+        """The count as a uint32, which wraps round."""
+        return self.block.astype(np.uint32) * np.uint32(BLOCK) + self.offset.astype(np.uint32)
+
     def before(self, other: "Clock") -> Array:
         same = self.block == other.block
         return (self.block < other.block) | (same & (self.offset < other.offset))

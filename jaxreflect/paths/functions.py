@@ -23,9 +23,7 @@ def check_functions(
 
     An index out of range is an error. A function that does not repeat with a cell gets a warning.
     """
-    own, medium = problem.coefficients, problem.sde._medium
-    if medium is not None:
-        own = {"conductivity": medium.conductivity, "capacity": medium.capacity} | own
+    own = problem.material | problem.coefficients
     own = {"logdensity": getattr(own["drift"], "logdensity", None)} | own
     for name, function in (own | dict(functions)).items():
         if name not in ON_THE_WALL and isinstance(function, Function) and takes_indices(function):

@@ -98,10 +98,8 @@ def check_periodic(
     """Warn if the equation or a job's captured function is seen not to repeat with the cell."""
     if (domain := known(problem.domain)) is None or domain.cell is None:
         return
-    own, medium = problem.coefficients, problem.sde._medium
-    if medium is not None:
-        own = {"conductivity": medium.conductivity, "capacity": medium.capacity} | own
-    elif hasattr(own["drift"], "logdensity"):
+    own, medium = problem.material | problem.coefficients, problem.sde._medium
+    if medium is None and hasattr(own["drift"], "logdensity"):
         own = {"the gradient of logdensity": own["drift"]}
     for name, function in (own | dict(functions)).items():
         if (axis := _broken_axis(function, domain, times, name in ON_THE_WALL)) is None:

@@ -96,6 +96,13 @@ class Problem(NamedTuple):
         return (turns.reshape(1, -1, self.domain.dim),)
 
     @property
+    def material(self) -> dict[str, object]:
+        """The functions of `x` that the coefficients are made from, if there is a medium."""
+        if (medium := self.sde._medium) is None:
+            return {}
+        return {"conductivity": medium.conductivity, "capacity": medium.capacity}
+
+    @property
     def coefficients(self) -> dict[str, object]:
         """The equation's functions of `(t, x)`."""
         return {"drift": self.sde.drift, "diffusion": self.sde.diffusion}

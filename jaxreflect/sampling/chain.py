@@ -80,7 +80,7 @@ class Tuning(NamedTuple):
 
     def move(self, clock: Clock) -> Move:
         """Return the move for a step."""
-        index = clock.block.astype(np.uint32) * np.uint32(BLOCK) + clock.offset.astype(np.uint32)
+        index = clock.number
         throttle = self.throttle or Throttle.idle(self.scale.shape[-1])
         return Move(self.step_size, self.num_steps(index), self.scale, self.max_bounces, throttle)
 
